@@ -4,22 +4,25 @@ import importlib
 from types import ModuleType
 
 from . import basis, datasets, forgetting, losses, models
+from ._base.lags import arx, lags
+from ._base.parameters import Covariance, Free, Positive, UnitInterval, partition, unwrap
+from ._base.per_step import PerStep
+from ._batch.curve import CurveResult, curve_fit
+from ._batch.lasso import lasso
+from ._batch.lstsq import LstsqResult, lstsq
+from ._batch.results import BatchResult, LinearResult
+from ._batch.total import total_lstsq
 from ._diagnostics import Diagnostics, Verdict, diagnose
+from ._filtering.gaussian import Gaussian
+from ._filtering.result import Result
 from ._learning.fit import FitResult, fit
-from ._least_squares.batch import BatchResult, LinearResult, LstsqResult, lstsq
-from ._least_squares.curve import CurveResult, curve_fit
-from ._least_squares.lasso import lasso
-from ._least_squares.lms import LMS, LMSState
-from ._least_squares.recursive import RecursiveResult
-from ._least_squares.rls import RLS
-from ._least_squares.state import RLSState, merge
-from ._least_squares.total import total_lstsq
-from ._math.estimator import Result
-from ._math.gaussian import Gaussian, Innovation, predict, update
-from ._math.lags import arx, lags
-from ._math.parameters import Covariance, Free, Positive, UnitInterval, partition, unwrap
-from ._math.per_step import PerStep
+from ._recursive.lms import LMS
+from ._recursive.merge import merge
+from ._recursive.result import RecursiveResult
+from ._recursive.rls import RLS
+from ._recursive.state import LMSState, RLSState
 from ._saving import load, save
+from ._state_space.beliefs import Innovation, predict, update
 from ._state_space.extended import ExtendedKalman
 from ._state_space.kalman import Kalman
 from ._state_space.results import KalmanResult, KalmanState, Sample, SmoothResult

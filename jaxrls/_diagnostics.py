@@ -1,6 +1,5 @@
 """Is this fit any good? Tests of whether its errors look like the noise that it assumes."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,17 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from . import _views
-from ._least_squares.batch import BatchResult, LstsqResult
-from ._least_squares.rls import RLS
-from ._least_squares.state import ESTIMATED, RLSState
-from ._math import checks
-from ._math.record import Record
+from ._base import checks
+from ._base.record import Record
+from ._batch.lstsq import LstsqResult, problem_of
+from ._batch.results import BatchResult
+from ._filtering.result import Result
+from ._filtering.state import carry_of
+from ._recursive.rls import RLS
+from ._recursive.state import ESTIMATED, RLSState, noise_unit
+from ._state_space.results import KalmanResult
+from ._tables.columns import Predictions, columns, single
+from ._tables.frames import predictions_of
 
 #: A test fails below this p-value.
 LEVEL = 0.05
@@ -67,10 +71,7 @@ class Diagnostics(Record):
 
     def __repr__(self) -> str:
         if self.count.ndim:
-            parts = (
-                jax.tree.map(functools.partial(jnp.take, indices=j, axis=-1), self)
-                for j in range(len(self.count))
-            )
+            parts = (component(self, j) for j in range(len(self.count)))
             return "\n\n".join(f"Component {j}: {part}" for j, part in enumerate(parts))
         rows = [
             (f"Uncorrelated? Ljung-Box Q({len(self.autocorrelation)})", self.ljung_box),
@@ -92,7 +93,7 @@ class Diagnostics(Record):
         return "\n".join(lines)
 
 
-def diagnose(out: Any, *, lags: int | None = None) -> Diagnostics:
+def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnostics:
     """Test whether a fit's errors look like white Gaussian noise of the size that it claims.
 
     Missing and unscored samples are left out, and the rest closed up. Complex errors are
@@ -102,7 +103,7 @@ def diagnose(out: Any, *, lags: int | None = None) -> Diagnostics:
         out: The result of `run`, or of a batch fit, for one series.
         lags: How many autocorrelations to test. By default √N rounded down, and 40 at most.
     """
-    fit = _views.fit(out)
+    fit = predictions(out)
     if not out.ok:
         raise ValueError(
             "out is not ok, so its errors mean nothing."
@@ -125,34 +126,51 @@ def diagnose(out: Any, *, lags: int | None = None) -> Diagnostics:
         r2 = 1 - np.nanmean(raw**2, axis=0) / np.nanvar(y, axis=0)
         if isinstance(out, BatchResult) and r2.size == out.r2.size:
             r2 = np.ravel(out.r2)
-        claimed = _views.claims_variances(out)
-        parts = [
-            _component(*columns, lags, claimed)
-            for columns in zip(errors.T, recursive.T, r2, strict=True)
-        ]
+        claimed = _claims_variances(out)
+        parts = [_component(*x, lags, claimed) for x in zip(errors.T, recursive.T, r2, strict=True)]
     return jax.tree.map(lambda *x: jnp.asarray(np.stack(x, -1) if len(x) > 1 else x[0]), *parts)
 
 
-def _errors(out: Any, fit: _views.Fit) -> tuple[np.ndarray, np.ndarray]:
+def component(found: Diagnostics, j: int) -> Diagnostics:
+    """The diagnostics of one component of `y`, on the host."""
+    return jax.tree.map(lambda x: np.asarray(x)[(..., j) if found.count.ndim else ...], found)
+
+
+def predictions(out: object) -> Predictions:
+    """The data and the predictions of one whole series, or a refusal."""
+    what = "run, forecast or a batch fit such as lstsq"
+    return predictions_of(single(out, Result | BatchResult, what))
+
+
+def _claims_variances(out: Any) -> bool:
+    """Whether the result's variances were stated in advance, rather than scaled to fit."""
+    if isinstance(out, LstsqResult):
+        return bool(problem_of(out).given_noise != ESTIMATED)
+    if isinstance(getattr(out, "state", None), RLSState):
+        return bool(carry_of(out.state).given_noise != ESTIMATED)
+    return isinstance(out, KalmanResult)
+
+
+def _errors(out: Any, fit: Predictions) -> tuple[np.ndarray, np.ndarray]:
     """The errors to test, and one-step errors for the CUSUM, which residuals cannot serve."""
     if not isinstance(out, BatchResult):
         errors = _one_step_errors(out)
         if isinstance(out.state, RLSState):
-            unit = np.sqrt(np.asarray(out.state._unit()))
+            unit = np.sqrt(np.asarray(noise_unit(carry_of(out.state))))
             errors = errors / np.where((unit > 0) & (unit < np.inf), unit, 1)
         return errors, errors
     if not isinstance(out, LstsqResult):
         return fit.error / np.nanstd(fit.error, axis=0), np.full_like(fit.error, np.nan)
     steps, n = len(fit.y), len(out.coef)
-    samples, w = np.asarray(out._samples), np.asarray(out._weights)
+    samples, w = map(np.asarray, problem_of(out)[:2])
     errors = (samples[:, n:] - samples[:, :n] @ np.reshape(out.coef, (n, -1))) * np.sqrt(w)[:, None]
-    errors = errors / np.sqrt(np.asarray(out.noise_var) if out._noise == ESTIMATED else 1)
+    errors = errors / np.sqrt(1 if _claims_variances(out) else np.asarray(out.noise_var))
     run = RLS().run(samples[:, :n], samples[:, n:], weights=w)
     return np.where(w[:, None] > 0, errors, np.nan)[-steps:], _one_step_errors(run)[-steps:]
 
 
 def _one_step_errors(out: Any) -> np.ndarray:
-    return np.where(_views.columns(out.scored), _views.columns(out.standardized_error), np.nan)
+    return np.where(columns(out.scored), columns(out.standardized_error), np.nan)
 
 
 def _as_real(x: np.ndarray) -> np.ndarray:
@@ -170,6 +188,7 @@ def _component(
     third = round(n / 3)
     ratio = np.sum(e[-third:] ** 2) / np.sum(e[:third] ** 2)
     cusum, bound, stability = _cusum(recursive)
+    calibration = Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e)))
     fields: dict[str, Any] = {
         "count": n,
         "r2": r2,
@@ -179,9 +198,7 @@ def _component(
         "normality": Verdict(bera, scipy.special.chdtrc(2, bera)),
         "heteroskedasticity": Verdict(ratio, _two_sided(scipy.special.fdtr(third, third, ratio))),
         "stability": stability,
-        "calibration": Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e)))
-        if claimed
-        else None,
+        "calibration": calibration if claimed else None,
         "cusum": cusum,
         "cusum_bound": bound,
     }

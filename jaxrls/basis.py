@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._math import checks
-from ._math.arrays import Data, as_array, at_precision, common_dtype
+from ._base import checks
+from ._base.arrays import at_precision, common_dtype
+from ._base.convert import ArrayLike, as_array
+from ._base.parameters import Checked, Learnable, function, parameter, release, unwrap
 from ._math.numerics import abs2
-from ._math.parameters import function, parameter, release, unwrap
-from ._math.record import Record
 
 __all__ = [
     "RBF",
@@ -36,14 +36,14 @@ __all__ = [
 ]
 
 
-class Basis(Record):
+class Basis(Checked):
     """The base class of a basis. Subclass it, and write `features`, to get `+`."""
 
     @abc.abstractmethod
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k"]:
         """The features of one input. A scalar arrives as `(1,)`, and parameters unwrapped."""
 
-    def __call__(self, x: Data) -> Inexact[Array, " k"]:
+    def __call__(self, x: ArrayLike) -> Inexact[Array, " k"]:
         self, x = unwrap(self), as_array("x", x)
         if x.ndim > 1:
             raise ValueError(
@@ -57,12 +57,6 @@ class Basis(Record):
 
     def __radd__(self, other: Callable) -> "Basis":
         return Concatenation(other, self)
-
-    def __check_init__(self) -> None:
-        unwrap(self)._check()
-
-    def _check(self) -> checks.Flag:
-        return True
 
     def _features(self, x: Array) -> Array:
         return self.features(jnp.atleast_1d(x))
@@ -148,10 +142,10 @@ class RBF(Basis):
         widths: A scalar, `(k,)`, or `(k, d)` for a width in each dimension.
     """
 
-    centers: Any
-    widths: Any
+    centers: Array
+    widths: Array
 
-    def __init__(self, centers: Data, widths: Data):
+    def __init__(self, centers: Learnable, widths: Learnable):
         self.centers, self.widths = parameter("centers", centers), parameter("widths", widths)
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k"]:
@@ -171,10 +165,10 @@ class Sigmoid(Basis):
         centers: A scalar, or in the shape of `slopes`.
     """
 
-    slopes: Any
-    centers: Any
+    slopes: Array
+    centers: Array
 
-    def __init__(self, slopes: Data, centers: Data = 0.0):
+    def __init__(self, slopes: Learnable, centers: Learnable = 0.0):
         self.slopes, self.centers = parameter("slopes", slopes), parameter("centers", centers)
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k"]:
@@ -188,9 +182,9 @@ class Sigmoid(Basis):
 
 
 class _Knotted(Basis):
-    knots: Any
+    knots: Array
 
-    def __init__(self, knots: Data):
+    def __init__(self, knots: Learnable):
         self.knots = parameter("knots", knots)
 
     def _past(self, x: Array) -> Array:
@@ -230,9 +224,9 @@ class Fourier(Basis):
         periods: A scalar or `(k,)`.
     """
 
-    periods: Any
+    periods: Array
 
-    def __init__(self, periods: Data):
+    def __init__(self, periods: Learnable):
         self.periods = parameter("periods", periods)
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " 2*k*d"]:

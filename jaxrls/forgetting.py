@@ -1,22 +1,26 @@
 """Forgetting strategies, to pass to `RLS` as `forgetting`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from ._base import checks
+from ._base.arrays import diagonal, select
+from ._base.covariance import as_matrix, check_covariance
+from ._base.parameters import Learnable, parameter
+from ._base.per_step import Varying
 from ._execution import loop
-from ._least_squares.strategy import Factored, Strategy, check_factor, score
-from ._least_squares.summary import Tally
-from ._least_squares.window import Window
-from ._math import checks
-from ._math.arrays import Data
-from ._math.belief import Belief, Measurement, Surprise
-from ._math.gaussian import Gaussian, as_matrix
-from ._math.numerics import diagonal, divide, ldl, select, substitute
-from ._math.parameters import parameter
+from ._filtering.gaussian import check_gaussian
+from ._filtering.state import Carry
+from ._math.belief import Belief, Correction, Measurement
+from ._math.numerics import divide, ldl, substitute
+from ._recursive.factor import Factored
+from ._recursive.stages import Strategy
+from ._recursive.window import Window
 
 __all__ = ["Adaptive", "Directional", "Resetting", "Stabilized", "Strategy", "Window"]
 
@@ -34,11 +38,18 @@ class Resetting(Factored):
         max_trace: Reset when the trace of the covariance passes this.
     """
 
-    to: Any
-    every: Any
-    max_trace: Any
+    to: Array
+    every: Array | None
+    max_trace: Array | None
 
-    def __init__(self, factor: Data, *, to: Data, every: Any = None, max_trace: Data = None):
+    def __init__(
+        self,
+        factor: Varying,
+        *,
+        to: Learnable,
+        every: int | Array | None = None,
+        max_trace: Learnable | None = None,
+    ):
         if every is None and max_trace is None:
             raise ValueError("Resetting needs every or max_trace to say when, but got neither.")
         super().__init__(factor)
@@ -49,7 +60,7 @@ class Resetting(Factored):
     def init(self, prior: Belief) -> Int[Array, ""]:
         return jnp.zeros((), jnp.int32)
 
-    def forget(self, belief: Belief, memory: Any, X: Inexact[Array, "m n"]) -> tuple[Belief, Any]:
+    def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
         belief = belief.discount(self.factor)
         due = jnp.array(False) if self.every is None else memory >= self.every.astype(jnp.int32)
         memory = memory if self.every is None else jnp.where(due, 0, memory) + 1
@@ -59,21 +70,16 @@ class Resetting(Factored):
         return select(due, belief.restart(to), belief), memory
 
     def _check(self) -> checks.Flag:
-        flags = [
-            super()._check(),
-            checks.covariance("to", self.to, definite="Nothing could be learned after it."),
-        ]
+        valid = super()._check()
+        valid &= check_covariance("to", self.to, definite="Nothing could be learned after it.")
         if self.every is not None:
             checks.scalar("every", self.every)
-            flags.append(
-                checks.require(
-                    "every", self.every, lambda _, x: (x >= 1) & (x % 1 == 0), "a positive integer"
-                )
-            )
+            must = "a positive integer"
+            valid &= checks.require("every", self.every, lambda _, x: (x >= 1) & (x % 1 == 0), must)
         if self.max_trace is not None:
             checks.scalar("max_trace", self.max_trace)
-            flags.append(checks.positive("max_trace", self.max_trace))
-        return checks.every(flags)
+            valid &= checks.positive("max_trace", self.max_trace)
+        return valid
 
 
 class Directional(Factored):
@@ -86,17 +92,16 @@ class Directional(Factored):
         factor: λ, in (0, 1].
     """
 
-    def forget(self, belief: Belief, memory: Any, X: Inexact[Array, "m n"]) -> tuple[Belief, Any]:
+    def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
         return loop(lambda b, x: (b.discount_along(x, self.factor), None), belief, X)[0], memory
 
-    def _check_use(self, form: str, prior: Gaussian | None) -> checks.Flag:
+    def _check_use(self, form: str, prior: Any) -> checks.Flag:
         if form == "qr":
             return True
         fix = f'Directional inverts it in form="{form}". Give such a prior, or use form="qr".'
-        prior = _needed(prior, fix)
-        return prior._check("prior's", fix) & checks.require(
-            "prior's cov", prior.cov, lambda xp, x: xp.isfinite(x), "finite", fix
-        )
+        _require_prior(prior, fix)
+        valid = check_gaussian("prior's", prior, fix)
+        return valid & checks.finite("prior's cov", prior.cov, fix)
 
 
 class Stabilized(Factored):
@@ -112,27 +117,24 @@ class Stabilized(Factored):
         L, variances = ldl(prior.moments()[0])
         return substitute(L, jnp.eye(len(L), dtype=L.dtype), lower=True), variances
 
-    def forget(self, belief: Belief, memory: Any, X: Inexact[Array, "m n"]) -> tuple[Belief, Any]:
+    def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
         # Measuring the estimate itself adds information and moves nothing.
         rows, variances = memory
         present = (variances > 0) & (self.factor < 1)
         r = jnp.where(present, divide(variances, 1 - self.factor), 1)
-        return belief.discount(self.factor).update(
-            Measurement(rows, rows @ belief.mean, r, present)
-        )[0], memory
+        itself = Measurement(rows, rows @ belief.mean, r, present)
+        return belief.discount(self.factor).update(itself)[0], memory
 
-    def _check_use(self, form: str, prior: Gaussian | None) -> checks.Flag:
-        _needed(
-            prior,
-            "Stabilized forgets towards it. Pass prior=Gaussian(mean, cov), or use Directional.",
-        )
+    def _check_use(self, form: str, prior: Any) -> checks.Flag:
+        fix = "Stabilized forgets towards it. Pass prior=Gaussian(mean, cov), or use Directional."
+        _require_prior(prior, fix)
         return True
 
     def _resume(self, memory: Any, prior: Belief, m: int) -> Any:
         return self.init(prior)
 
 
-class Drift(NamedTuple):
+class AdaptiveMemory(NamedTuple):
     """The factor in use, the belief's derivative by it, and the gradient's typical size."""
 
     factor: Float[Array, ""]
@@ -152,67 +154,61 @@ class Adaptive(Factored):
         bounds: The range that the factor stays in, widened to hold the starting factor.
     """
 
-    rate: Any
-    bounds: Any
+    rate: Array
+    bounds: Array
 
-    def __init__(self, factor: Data, *, rate: Data, bounds: Data = (0.8, 0.9999)):
+    def __init__(self, factor: Learnable, *, rate: Learnable, bounds: Learnable = (0.8, 0.9999)):
         self.factor, self.rate = parameter("factor", factor), parameter("rate", rate)
         self.bounds = parameter("bounds", bounds)
 
-    def init(self, prior: Belief) -> Drift:
+    def init(self, prior: Belief) -> AdaptiveMemory:
         still = jax.tree.map(jnp.zeros_like, eqx.filter(prior, eqx.is_inexact_array))
-        return Drift(self.factor, still, jnp.zeros_like(self.factor))
+        return AdaptiveMemory(self.factor, still, jnp.zeros_like(self.factor))
 
-    def _factor(self, memory: Drift) -> Float[Array, ""]:
-        return memory.factor
+    def _predict(self, carry: Carry, X: Array) -> Carry:
+        memory = carry.memory
+        belief, sensitivity = _by_factor(lambda b, factor: b.discount(factor), carry.belief, memory)
+        residuals = carry.residuals.discount(memory.factor)
+        memory = memory._replace(sensitivity=sensitivity)
+        return carry._replace(belief=belief, memory=memory, residuals=residuals)
 
-    def _advance(
-        self, belief: Belief, tally: Tally, memory: Drift, seen: Measurement
-    ) -> tuple[Belief, Tally, Drift, Surprise]:
-        smooth, rest = eqx.partition(belief, eqx.is_inexact_array)
-
-        def step(
-            smooth: Belief, factor: Array
-        ) -> tuple[tuple[Belief, Array], tuple[Belief, Surprise]]:
-            after, surprise = eqx.combine(smooth, rest).discount(factor).update(seen)
-            return (eqx.filter(after, eqx.is_inexact_array), surprise.error), (after, surprise)
-
-        nudge = memory.sensitivity, jnp.ones_like(memory.factor)
-        _, (sensitivity, change), (belief, surprise) = jax.jvp(
-            step, (smooth, memory.factor), nudge, has_aux=True
-        )
-        gradient = (surprise.error.conj() * change).real.sum()
-        typical = jnp.where(
-            gradient == 0, memory.typical, 0.9 * memory.typical + 0.1 * jnp.abs(gradient)
-        )
-        low, high = (
-            jnp.minimum(self.bounds[0], self.factor),
-            jnp.maximum(self.bounds[1], self.factor),
-        )
-        factor = jnp.clip(memory.factor - self.rate * divide(gradient, typical), low, high)
-        return (
-            belief,
-            score(tally, memory.factor, surprise),
-            Drift(factor, sensitivity, typical),
-            surprise,
-        )
+    def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+        factor, _, typical = carry.memory
+        both = _by_factor(lambda b, _: b.update(measurement), carry.belief, carry.memory)
+        (belief, correction), (sensitivity, change) = both
+        gradient = (correction.error.conj() * change.error).real.sum()
+        typical = jnp.where(gradient == 0, typical, 0.9 * typical + 0.1 * jnp.abs(gradient))
+        low = jnp.minimum(self.bounds[0], self.factor)
+        high = jnp.maximum(self.bounds[1], self.factor)
+        factor = jnp.clip(factor - self.rate * divide(gradient, typical), low, high)
+        memory = AdaptiveMemory(factor, sensitivity, typical)
+        residuals = carry.residuals.score(correction)
+        return carry._replace(belief=belief, memory=memory, residuals=residuals), correction
 
     def _check(self) -> checks.Flag:
         checks.scalar("rate", self.rate)
         if self.bounds.shape != (2,):
             raise ValueError(f"bounds must be (low, high), but got shape {self.bounds.shape}.")
-        ordered = checks.require(
-            "bounds",
-            self.bounds,
-            lambda _, b: (b[0] > 0) & (b[0] <= b[1]) & (b[1] <= 1),
-            "in order within (0, 1]",
-        )
-        return (
-            check_factor("factor", self.factor) & checks.not_negative("rate", self.rate) & ordered
-        )
+
+        def ordered(_: Any, bounds: Any) -> Any:
+            return (bounds[0] > 0) & (bounds[0] <= bounds[1]) & (bounds[1] <= 1)
+
+        valid = checks.require("bounds", self.bounds, ordered, "in order within (0, 1]")
+        return valid & super()._check() & checks.not_negative("rate", self.rate)
 
 
-def _needed(prior: Gaussian | None, fix: str) -> Gaussian:
+def _by_factor(f: Callable, belief: Belief, memory: AdaptiveMemory) -> tuple[Any, Any]:
+    """f(belief, factor), and its derivative by the factor, on which the belief depends too."""
+    smooth, rest = eqx.partition(belief, eqx.is_inexact_array)
+
+    def split(smooth: Belief, factor: Array) -> tuple:
+        return eqx.partition(f(eqx.combine(smooth, rest), factor), eqx.is_inexact_array)
+
+    nudge = memory.sensitivity, jnp.ones_like(memory.factor)
+    value, derivative, flags = jax.jvp(split, (smooth, memory.factor), nudge, has_aux=True)
+    return eqx.combine(value, flags), derivative
+
+
+def _require_prior(prior: Any, fix: str) -> None:
     if prior is None:
         raise ValueError(f"prior must be given, but got None. {fix}")
-    return prior

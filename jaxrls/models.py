@@ -5,15 +5,15 @@
     fitted["seasonal"].variance
 
 A variance that is left out is `Positive(1.0)`, so `fit` learns it; a plain number stays
-fixed. Stationary parts start from their stationary distribution, and the others uninformed.
+fixed. Stationary parts start from their stationary distribution, and the others diffuse.
 """
 
 from typing import Any
 
-from ._math import checks
-from ._math.arrays import Data, as_array
-from ._math.parameters import Positive, parameter
-from ._math.per_step import PerStep, varying
+from ._base import checks
+from ._base.convert import ArrayLike, as_array
+from ._base.parameters import Learnable, Positive, parameter
+from ._base.per_step import PerStep, Varying, varying
 from ._state_space import parts
 from ._state_space.structural import Structural
 
@@ -30,25 +30,32 @@ __all__ = [
 ]
 
 
-def noise(variance: Data = None, *, name: str = "noise") -> Structural:
+def noise(variance: Varying | None = None, *, name: str = "noise") -> Structural:
     """White noise on the measurement. It has no state. A model without it has R = 0."""
     return Structural((parts.Noise(name, _variance(variance)),))
 
 
-def local_level(variance: Data = None, *, name: str = "level") -> Structural:
+def local_level(variance: Varying | None = None, *, name: str = "level") -> Structural:
     """A random walk, whose steps have this variance."""
     return Structural((parts.Level(name, _variance(variance)),))
 
 
 def local_linear_trend(
-    level_variance: Data = None, slope_variance: Data = None, *, name: str = "trend"
+    level_variance: Varying | None = None,
+    slope_variance: Varying | None = None,
+    *,
+    name: str = "trend",
 ) -> Structural:
     """A level that climbs by a slope, each with random steps. The states are (level, slope)."""
     return Structural((parts.Trend(name, _variance(level_variance), _variance(slope_variance)),))
 
 
 def seasonal(
-    period: float, variance: Data = None, *, harmonics: int | None = None, name: str = "seasonal"
+    period: float,
+    variance: Varying | None = None,
+    *,
+    harmonics: int | None = None,
+    name: str = "seasonal",
 ) -> Structural:
     """A pattern that repeats, sums to zero over a period, and slowly changes.
 
@@ -71,14 +78,16 @@ def seasonal(
 
 
 def autoregressive(
-    coef: Data, variance: Data = None, *, name: str = "autoregressive"
+    coef: Learnable, variance: Learnable | None = None, *, name: str = "autoregressive"
 ) -> Structural:
     """xₜ = coef · (xₜ₋₁, …, xₜ₋ₚ) + noise, which must be stationary. `Free(coef)` learns them."""
-    variance = Positive(1.0) if variance is None else parameter("variance", variance)
-    return Structural((parts.Autoregression(name, parameter("coef", coef), variance),))
+    wrapped = parameter("variance", Positive(1.0) if variance is None else variance)
+    return Structural((parts.Autoregression(name, parameter("coef", coef), wrapped),))
 
 
-def regression(X: Data, variance: Data = 0.0, *, name: str = "regression") -> Structural:
+def regression(
+    X: ArrayLike | PerStep, variance: Varying = 0.0, *, name: str = "regression"
+) -> Structural:
     """Regressors, whose coefficients are the states.
 
     Args:
@@ -86,12 +95,12 @@ def regression(X: Data, variance: Data = 0.0, *, name: str = "regression") -> St
         variance: The covariance of the coefficients' random steps. Zero fixes them.
         name: The part's name.
     """
-    X = X if isinstance(X, PerStep) else PerStep(as_array("X", X))
-    return Structural((parts.Regression(name, X, _variance(variance)),))
+    rows: Any = X if isinstance(X, PerStep) else PerStep(as_array("X", X))
+    return Structural((parts.Regression(name, rows, _variance(variance)),))
 
 
 def constant_velocity(
-    dimensions: int, variance: Data = None, *, dt: Data = 1.0, name: str = "motion"
+    dimensions: int, variance: Varying | None = None, *, dt: Varying = 1.0, name: str = "motion"
 ) -> Structural:
     """An object pushed by white noise. The states are all positions, then all velocities.
 
@@ -105,18 +114,17 @@ def constant_velocity(
 
 
 def constant_acceleration(
-    dimensions: int, variance: Data = None, *, dt: Data = 1.0, name: str = "motion"
+    dimensions: int, variance: Varying | None = None, *, dt: Varying = 1.0, name: str = "motion"
 ) -> Structural:
     """As `constant_velocity`, with accelerations as further states, which gain the `variance`."""
     return _motion(name, dimensions, variance, dt, 2)
 
 
-def _motion(name: str, dimensions: int, variance: Data, dt: Data, order: int) -> Structural:
+def _motion(name: str, dimensions: int, variance: Any, dt: Varying, order: int) -> Structural:
     dimensions = checks.count("dimensions", dimensions)
-    return Structural(
-        (parts.Motion(name, dimensions, _variance(variance), varying("dt", dt), order),)
-    )
+    part = parts.Motion(name, dimensions, _variance(variance), varying("dt", dt), order)
+    return Structural((part,))
 
 
-def _variance(variance: Data) -> Any:
+def _variance(variance: Varying | None) -> Any:
     return Positive(1.0) if variance is None else varying("variance", variance)

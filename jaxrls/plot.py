@@ -1,33 +1,38 @@
 """Pictures of results, on matplotlib. Each function takes axes, or makes them, and returns them."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import scipy.special
 
-from . import _optional, _views
-from ._diagnostics import diagnose
+from . import _diagnostics
+from ._base import optional
+from ._base.convert import ArrayLike, as_array
+from ._base.parameters import unwrap
+from ._batch.results import BatchResult
+from ._filtering.result import Result
 from ._learning.fit import FitResult
-from ._math.arrays import Data, as_array
-from ._math.parameters import unwrap
+from ._state_space.results import SmoothResult
+from ._tables.columns import columns, labels, single
+from ._tables.frames import path_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_optional.require("matplotlib", "plot")
+optional.require("matplotlib", "plot")
 
 __all__ = ["basis", "diagnostics", "history", "paths", "predictions"]
 
 
 def paths(
-    out: Any,
+    out: Result | SmoothResult,
     *,
-    index: Any = None,
-    names: Any = None,
-    which: Any = None,
+    index: Collection | None = None,
+    names: Collection[str] | None = None,
+    which: int | Sequence[int] | slice | None = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -41,20 +46,21 @@ def paths(
         level: The probability that the bands hold.
         ax: Where to draw.
     """
-    kind, values, std = _views.path(out)
+    run = single(out, Result | SmoothResult, "run, smooth or forecast")
+    kind, values, std = path_of(run)
     steps, n, k = values.shape
     chosen = np.atleast_1d(np.arange(n)[slice(None) if which is None else which])
     if names is None:
-        labels = [f"{kind} {i}" for i in chosen]
-    elif np.size(names) == n:
-        labels = [_views.labels(names, n)[i] for i in chosen]
+        drawn = [f"{kind} {i}" for i in chosen]
+    elif np.asarray(names).size == n:
+        drawn = [labels(names, n)[i] for i in chosen]
     else:
-        labels = _views.labels(names, len(chosen))
+        drawn = labels(names, len(chosen))
     t, ax = _times(index, steps, ax), _axes(ax)
     # Before it is identified an estimate is arbitrary, so it is not drawn.
-    known = np.asarray(out.identified)[:, None, None] if std is None else np.isfinite(std)
+    known = np.asarray(run.identified)[:, None, None] if std is None else np.isfinite(std)
     values = np.where(known, values, np.nan)
-    for (i, label), j in itertools.product(zip(chosen, labels, strict=True), range(k)):
+    for (i, label), j in itertools.product(zip(chosen, drawn, strict=True), range(k)):
         spread = None if std is None else std[:, i, j]
         _line(ax, t, values[:, i, j], spread, level, label + f" {j}" * (k > 1))
     _legend(ax)
@@ -62,10 +68,10 @@ def paths(
 
 
 def predictions(
-    out: Any,
-    y: Data = None,
+    out: Result | BatchResult,
+    y: ArrayLike | None = None,
     *,
-    index: Any = None,
+    index: Collection | None = None,
     label: str | None = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
@@ -82,8 +88,8 @@ def predictions(
         level: The probability that the band holds.
         ax: Where to draw.
     """
-    fit = _views.fit(out)
-    data = fit.y if y is None else _views.columns(as_array("y", y))
+    fit = _diagnostics.predictions(out)
+    data = fit.y if y is None else columns(as_array("y", y))
     if data.shape != fit.y.shape:
         raise ValueError(f"y must have shape {fit.y.shape}, to match out, but got {data.shape}.")
     t, ax, prediction = _times(index, len(data), ax), _axes(ax), fit.prediction
@@ -101,7 +107,13 @@ def predictions(
     return ax
 
 
-def diagnostics(out: Any, *, index: Any = None, component: int = 0, axes: Any = None) -> Any:
+def diagnostics(
+    out: Result | BatchResult,
+    *,
+    index: Collection | None = None,
+    component: int = 0,
+    axes: "Sequence[Axes] | np.ndarray | None" = None,
+) -> "Sequence[Axes] | np.ndarray":
     """The errors that `diagnose` tests: over time, by lag, against the normal, and summed.
 
     Args:
@@ -110,15 +122,12 @@ def diagnostics(out: Any, *, index: Any = None, component: int = 0, axes: Any = 
         component: Which component of a vector `y`.
         axes: Four axes to draw on.
     """
-    found = diagnose(out)
-    found = jax.tree.map(
-        lambda x: np.asarray(x)[..., component] if found.count.ndim else np.asarray(x), found
-    )
+    found = _diagnostics.component(_diagnostics.diagnose(out), component)
     if axes is None:
         axes = _pyplot().subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
-    if np.size(axes) != 4:
-        raise ValueError(f"axes must be four axes, but got {np.size(axes)}.")
-    over_time, by_lag, quantiles, summed = np.ravel(axes)
+    if (grid := np.asarray(axes)).size != 4:
+        raise ValueError(f"axes must be four axes, but got {grid.size}.")
+    over_time, by_lag, quantiles, summed = grid.flat
     t, n = _times(index, len(found.errors)), int(found.count)
 
     over_time.plot(t, found.errors, linewidth=0.8)
@@ -137,20 +146,16 @@ def diagnostics(out: Any, *, index: Any = None, component: int = 0, axes: Any = 
     quantiles.set(title="Against the normal", xlabel="normal quantile")
 
     rows = np.isfinite(found.cusum)
-    summed.plot(t[rows], found.cusum[rows])
-    summed.fill_between(
-        t[rows],
-        -found.cusum_bound[rows],
-        found.cusum_bound[rows],
-        color="0.5",
-        alpha=0.2,
-        linewidth=0,
-    )
+    t, bound = t[rows], found.cusum_bound[rows]
+    summed.plot(t, found.cusum[rows])
+    summed.fill_between(t, -bound, bound, color="0.5", alpha=0.2, linewidth=0)
     summed.set_title("CUSUM")
     return axes
 
 
-def basis(features: Callable, x: Data, *, coef: Data = None, ax: "Axes | None" = None) -> "Axes":
+def basis(
+    features: Callable, x: ArrayLike, *, coef: ArrayLike | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Each function of a basis, over a scalar input.
 
     Args:
@@ -162,12 +167,10 @@ def basis(features: Callable, x: Data, *, coef: Data = None, ax: "Axes | None" =
     x = as_array("x", x)
     if x.ndim != 1:
         raise ValueError(f"x must have shape (T,), but got shape {x.shape}.")
-    values, ax = _views.columns(jax.vmap(unwrap(features))(x)), _axes(ax)
+    values, ax = columns(jax.vmap(unwrap(features))(x)), _axes(ax)
     if coef is not None:
-        if np.shape(coef) != values.shape[1:]:
-            raise ValueError(
-                f"coef must have shape {values.shape[1:]}, but got shape {np.shape(coef)}."
-            )
+        if (shape := np.asarray(coef).shape) != values.shape[1:]:
+            raise ValueError(f"coef must have shape {values.shape[1:]}, but got shape {shape}.")
         values = values * np.asarray(coef)
         ax.plot(x, values.sum(axis=1), color="black", linewidth=2, label="sum", zorder=3)
         _legend(ax)
@@ -177,7 +180,7 @@ def basis(features: Callable, x: Data, *, coef: Data = None, ax: "Axes | None" =
 
 def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
     """The loss after each step of a `fit`."""
-    losses = np.asarray(_views.single(result, FitResult, "fit").history)
+    losses = np.asarray(single(result, FitResult, "fit").history)
     ax = _axes(ax)
     ax.plot(np.arange(len(losses)) + 1, losses, marker=".")
     finite = losses[np.isfinite(losses)]
@@ -189,7 +192,7 @@ def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _pyplot() -> Any:
-    return _optional.require("matplotlib.pyplot", "plot")
+    return optional.require("matplotlib.pyplot", "plot")
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -215,20 +218,14 @@ def _line(
 ) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
-    parts = (
-        [(values.real, " (real)"), (values.imag, " (imaginary)")]
-        if np.iscomplexobj(values)
-        else [(values, "")]
-    )
+    parts = [(values, "")]
+    if np.iscomplexobj(values):
+        parts = [(values.real, " (real)"), (values.imag, " (imaginary)")]
     for part, suffix in parts:
         (line,) = ax.plot(t, part, label=label + suffix, gid="labelled")
         if std is not None:
-            half = (
-                scipy.special.ndtri((1 + level) / 2)
-                * np.where(np.isfinite(std), std, np.nan)
-                / len(parts) ** 0.5
-            )
-            _band(ax, t, part, half, line.get_color())
+            half = scipy.special.ndtri((1 + level) / 2) * np.where(np.isfinite(std), std, np.nan)
+            _band(ax, t, part, half / len(parts) ** 0.5, line.get_color())
 
 
 def _band(ax: "Axes", t: np.ndarray, values: np.ndarray, half: np.ndarray, color: Any) -> None:
@@ -237,24 +234,15 @@ def _band(ax: "Axes", t: np.ndarray, values: np.ndarray, half: np.ndarray, color
     ax.fill_between(t, values - half, values + half, color=color, alpha=0.2, linewidth=0)
     if seen.any() and half[seen][0] > 3 * np.median(half[seen]):
         values, half = values[seen], np.minimum(half[seen], 3 * np.median(half[seen]))
-        ax.dataLim.intervaly = (
-            min(limits.y0, (values - half).min()),
-            max(limits.y1, (values + half).max()),
-        )
+        low, high = (values - half).min(), (values + half).max()
+        ax.dataLim.intervaly = min(limits.y0, low), max(limits.y1, high)
         ax.autoscale_view()
 
 
 def _legend(ax: "Axes") -> None:
     """Labels stay text: `$` is not mathematics, and a leading `_` does not hide one."""
-    handles = list(
-        dict.fromkeys(
-            [
-                *ax.get_legend_handles_labels()[0],
-                *(x for x in ax.lines if x.get_gid() == "labelled"),
-            ]
-        )
-    )
-    for text, handle in zip(
-        ax.legend(handles, ["."] * len(handles)).get_texts(), handles, strict=True
-    ):
+    ours = (x for x in ax.lines if x.get_gid() == "labelled")
+    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *ours]))
+    texts = ax.legend(handles, ["."] * len(handles)).get_texts()
+    for text, handle in zip(texts, handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False, usetex=False)

@@ -5,13 +5,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from . import _optional
-from ._least_squares.rls import RLS
-from ._least_squares.solve import solve
-from ._math import checks
-from ._math.gaussian import Gaussian
+from ._base import checks, optional
+from ._base.convert import ArrayLike
+from ._filtering.gaussian import Gaussian
+from ._filtering.state import carry_of
+from ._math.solve import solve
+from ._recursive.rls import RLS
+from .forgetting import Strategy
 
-_optional.require("sklearn", "sklearn")
+optional.require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
@@ -36,20 +38,24 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         state_: The `RLSState`, whose first coefficient is the intercept if there is one.
     """
 
-    def __init__(self, forgetting: Any = 1.0, *, fit_intercept: bool = True, ridge: float = 0.0):
+    def __init__(
+        self, forgetting: float | Strategy = 1.0, *, fit_intercept: bool = True, ridge: float = 0.0
+    ):
         self.forgetting = forgetting
         self.fit_intercept = fit_intercept
         self.ridge = ridge
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Start afresh, and take in the rows."""
         return self._take(None, X, y, sample_weight)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Take in more rows."""
         return self._take(getattr(self, "state_", None), X, y, sample_weight)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict with the latest coefficients."""
         check_is_fitted(self, "state_")
         return validate_data(self, X, reset=False) @ self.coef_.T + self.intercept_
@@ -77,20 +83,18 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
                 raise ValueError("The recursion overflowed. Rescale X and y.")
             self.state_ = jax.tree.map(np.array, out.state)
             coef = _least_norm(self.state_, first).reshape(out.state.coef.shape)
-        self.coef_, self.intercept_ = (
-            coef[first:].T,
-            coef[0] if first else np.zeros(coef.shape[1:])[()],
-        )
+        self.coef_ = coef[first:].T
+        self.intercept_ = coef[0] if first else np.zeros(coef.shape[1:])[()]
         return self
 
 
 def _least_norm(state: Any, first: int) -> np.ndarray:
     """The coefficients, with the shortest slopes where there is a choice."""
-    triangle, coef = state._belief.triangle, state._belief.mean.copy()
+    triangle, coef = carry_of(state).belief.triangle, carry_of(state).belief.mean.copy()
     if triangle.d[first:].all():
         return coef
     rows, n = np.asarray(triangle.equations()), len(coef)
     known = (triangle.d[first:] > 0).astype(float)
-    coef[first:] = jax.jit(solve)(rows[first:, first:n], rows[first:, n:], known)[0]
+    coef[first:] = jax.jit(solve)(rows[first:, first:n], rows[first:, n:], known).coef
     coef[:first] = rows[:first, n:] - rows[:first, first:n] @ coef[first:]
     return coef

@@ -11,8 +11,8 @@ import pytest
 import jaxrls
 from jaxrls import RLS, Gaussian, Kalman, PerStep
 from jaxrls._execution import cpu, driver, kernels, staged
-from jaxrls._least_squares import blocks
-from jaxrls._state_space import settled
+from jaxrls._recursive import blocks
+from jaxrls._state_space import steady_chunks
 
 from .estimators import ESTIMATORS, data_for
 from .oracles import discounted_fit, joint_posterior
@@ -194,19 +194,19 @@ def test_blocks_of_samples_equal_single_ones():
 
 @pytest.fixture
 def always_settling(monkeypatch):
-    monkeypatch.setattr(settled, "STATES", 1)
-    monkeypatch.setattr(settled, "ENTRIES", 0)
+    monkeypatch.setattr(steady_chunks, "STATES", 1)
+    monkeypatch.setattr(steady_chunks, "ENTRIES", 0)
 
 
 # No other test has this length, so nothing compiled under `always_settling` is used elsewhere.
-LONG = 16 * settled.CHUNK + 5
+LONG = 16 * steady_chunks.CHUNK + 5
 
 
 @pytest.mark.usefixtures("always_settling")
 def test_a_covariance_at_rest_is_skipped_and_changes_nothing(monkeypatch):
     F, H, Q, R, y = state_space(steps=LONG, missing=0)
     y[230, 0], u = np.nan, np.sin(np.arange(LONG))
-    rested, resting = [], settled._resting
+    rested, resting = [], steady_chunks._steady
 
     def counted(*arguments):
         jax.debug.callback(lambda: rested.append(1))
@@ -217,7 +217,7 @@ def test_a_covariance_at_rest_is_skipped_and_changes_nothing(monkeypatch):
         model = Kalman(F, H, Q, R, control=[1.0, 0, 2], feedthrough=[0.0, 1], first_step="update")
         return model.run(y, u, keep=["gain", "predicted_cov"], length=length)
 
-    monkeypatch.setattr(settled, "_resting", counted)
+    monkeypatch.setattr(steady_chunks, "_steady", counted)
     for length in LONG, 200:
         fast, plain = run(F, length), run(PerStep(np.tile(F, (LONG, 1, 1))), length)
         assert fast.ok
@@ -240,8 +240,8 @@ def test_a_covariance_is_not_at_rest_while_it_cycles_or_its_derivative_moves():
 
 @pytest.mark.slow
 def test_a_large_model_settles_under_vmap_and_in_float32():
-    n = settled.STATES
-    F, H, Q, R, y = state_space(n, 2, settled.ENTRIES // n**2 + 1, missing=0)
+    n = steady_chunks.STATES
+    F, H, Q, R, y = state_space(n, 2, steady_chunks.ENTRIES // n**2 + 1, missing=0)
     y[3000] = np.nan
 
     def loglik(Q, y):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrls import RLS, Free, load, save
-from jaxrls._saving import archive, description
+from jaxrls._saving import archive, schema
 
 from .estimators import ESTIMATORS, data_for, estimate, start_of
 from .support import ROOT, close, finish, start_python
@@ -39,7 +39,7 @@ def test_a_version_1_file_fills_a_template():
 
 def test_the_kept_files_hold_every_class():
     text = "".join(np.load(path)["description"].tobytes().decode() for path in KEPT.glob("*.npz"))
-    assert [name for name in description.CLASSES if f'"class": "{name}"' not in text] == []
+    assert [name for name in schema.KINDS if f'"class": "{name}"' not in text] == []
 
 
 @pytest.mark.slow
@@ -118,7 +118,7 @@ def boastful():
 BAD = {
     "truncated": npz()[:-30],
     "not written by jaxrls": foreign(),
-    "newer": npz(version=2),
+    "newer": npz(version=3),
     "not a class of this release": npz({"class": "os.system", "fields": {}}),
     "has the fields": npz({"class": "RLS", "fields": {}}),
     "nested past": npz(text="[" * 10_000),

@@ -9,8 +9,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.arrays import eps, select
 from .._execution import vary_together
-from .._math.numerics import eps, select
 
 Vector = Float[Array, " p"]
 #: The furthest that a parameter moves in one step. A variance that leaps further can land
@@ -31,13 +31,13 @@ class Point(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The best point so far, and the loss after each step. `felt` marks nonzero gradients."""
+    """The best point so far, and the loss after each step. `active` marks nonzero gradients."""
 
     best: Point
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     stopped: Bool[Array, ""]
-    felt: Bool[Array, " p"]
+    active: Bool[Array, " p"]
     history: Float[Array, " max_steps"]
 
 
@@ -88,7 +88,7 @@ def quasi_newton(problem: Problem, unit: Vector, scales: Bool[Array, " p"]) -> P
     conditions, one trial a round, so each series moves on at its own pace.
     """
     lbfgs = optax.scale_by_lbfgs()
-    zero, none = jnp.zeros((), unit.dtype), jnp.array(0)
+    zero, none, no = jnp.zeros((), unit.dtype), jnp.array(0), jnp.array(False)
 
     def aim(memory: Any, point: Point, idle: Array, afresh: Array) -> Search:
         gradient = point.gradient * unit
@@ -96,9 +96,7 @@ def quasi_newton(problem: Problem, unit: Vector, scales: Bool[Array, " p"]) -> P
         downhill = ~afresh & (direction @ gradient > 0) & jnp.isfinite(direction).all()
         direction = -jnp.where(downhill, direction, 0.1 * gradient / jnp.abs(gradient).max())
         step = jnp.minimum(1, REACH / jnp.abs(direction).max())
-        return Search(
-            memory, direction * unit, step, zero, zero + jnp.inf, none, idle, jnp.array(False)
-        )
+        return Search(memory, direction * unit, step, zero, zero + jnp.inf, none, idle, no)
 
     def one_round(carry: tuple[Progress, Search]) -> tuple[Progress, Search]:
         progress, search = carry
@@ -112,16 +110,13 @@ def quasi_newton(problem: Problem, unit: Vector, scales: Bool[Array, " p"]) -> P
         lower |= (trial.value <= here.value + noise) & (new_slope <= -0.8 * slope)
         lower &= trial.finite
         furthest = REACH / jnp.abs(search.direction / unit).max()
-        far_enough = (
-            (new_slope >= 0.9 * slope) | (search.step >= furthest) | (search.trials >= TRIALS // 2)
-        )
+        far_enough = (new_slope >= 0.9 * slope) | (search.step >= furthest)
+        far_enough |= search.trials >= TRIALS // 2
         accept = jnp.where(first, trial.finite, lower & (far_enough | sizing))
         idle = jnp.where(here.value - trial.value <= noise, search.idle + 1, 0)
 
-        low, high = (
-            jnp.where(lower, search.step, search.low),
-            jnp.where(lower, search.high, search.step),
-        )
+        low = jnp.where(lower, search.step, search.low)
+        high = jnp.where(lower, search.high, search.step)
         shorter = jnp.where(low > 0, (low + high) / 2, high / 4)
         step = jnp.where(jnp.isinf(high), jnp.minimum(4 * low, furthest), shorter)
         again = search._replace(step=step, low=low, high=high, trials=search.trials + 1)
@@ -137,13 +132,10 @@ def quasi_newton(problem: Problem, unit: Vector, scales: Bool[Array, " p"]) -> P
         spent = -slope <= eps(zero) ** 0.5 * jnp.abs(here.value)
         exact = jnp.all(jnp.abs(search.direction) <= eps(zero) ** 0.5 * unit) & ~first
         converged = jnp.where(accept, problem.flat(trial) | (idle >= 4), stuck & (spent | exact))
-        return _record(
-            problem, progress, trial, accept, accept & ~first, converged, stuck
-        ), following
+        progress = _record(problem, progress, trial, accept, accept & ~first, converged, stuck)
+        return progress, following
 
-    search = Search(
-        lbfgs.init(unit), jnp.zeros_like(unit), zero, zero, zero, none, none, jnp.array(True)
-    )
+    search = Search(lbfgs.init(unit), jnp.zeros_like(unit), zero, zero, zero, none, none, ~no)
     return _until_stopped(one_round, (problem.before(), search))
 
 
@@ -175,9 +167,8 @@ def gradient_descent(
         )
         # Losses on different minibatches cannot be compared, so there the latest point is the best.
         noise = 16 * eps(x) * jnp.abs(point.value)
-        better = point.finite & (
-            first | (on_batch is not None) | (point.value <= progress.best.value + noise)
-        )
+        better = first | (on_batch is not None) | (point.value <= progress.best.value + noise)
+        better &= point.finite
         converged = better & (on_batch is None) & problem.flat(point)
         progress = _record(problem, progress, point, better, ~first, converged, ~point.finite)
         return progress, x + ravel_pytree(updates)[0].astype(x.dtype), state, key
@@ -205,13 +196,12 @@ def _record(
 ) -> Progress:
     steps = progress.steps + counts.astype(jnp.int32)
     problem.report(steps, point.value)
+    place = jnp.where(counts, progress.steps, problem.max_steps)
     return Progress(
         best=select(keep, point, progress.best),
         steps=steps,
         converged=converged,
         stopped=converged | stuck | (steps >= problem.max_steps),
-        felt=progress.felt | (point.gradient != 0),
-        history=progress.history.at[jnp.where(counts, progress.steps, problem.max_steps)].set(
-            point.value, mode="drop"
-        ),
+        active=progress.active | (point.gradient != 0),
+        history=progress.history.at[place].set(point.value, mode="drop"),
     )

@@ -1,6 +1,5 @@
 """Learn a model's wrapped values by gradient."""
 
-import dataclasses
 import functools
 import numbers
 import warnings
@@ -13,13 +12,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._base import checks
+from .._base.arrays import eps, is_concrete
+from .._base.convert import as_array, warn_if_misaligned
+from .._base.parameters import hold, partition, release, unwrap
+from .._base.record import Record, replace
 from .._execution import compiled, vary_together
-from .._least_squares.solve import implicit
-from .._math import checks
-from .._math.arrays import as_array, is_concrete, warn_if_misaligned
-from .._math.numerics import eps
-from .._math.parameters import hold, partition, release, unwrap
-from .._math.record import Record
+from .._math.solve import implicit
 from . import progress as bars
 from .descent import Point, Problem, gradient_descent, quasi_newton
 from .objective import Objective
@@ -50,17 +49,17 @@ class FitResult(Record):
     _shown = ("model", "stderr")
 
     @property
-    def model(self) -> Any:
+    def model(self) -> PyTree:
         """The model with plain learned values, in the shapes given."""
         return release(self._model)
 
     @property
-    def params(self) -> Any:
+    def params(self) -> PyTree:
         """The same with its wrappers kept, to fit again."""
         return release(self._params)
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> PyTree:
         """Standard errors in the shape of the model, if asked for. Fixed values have 0."""
         return release(self._stderr)
 
@@ -133,18 +132,16 @@ def fit(
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):
         with bars.bar(max_steps, bool(progress)) as bar:
-            result, felt = jax.block_until_ready(run(bar))
+            result, active = jax.block_until_ready(run(bar))
             jax.effects_barrier()
     else:
-        result, felt = run(None)
+        result, active = run(None)
     if not is_concrete(result.loss):
         return result
     if not result.ok:
         _explain_failure(model, loss, data, named_data, pooled)
-    _warn_of_idle_values(model, felt)
-    return dataclasses.replace(
-        result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)])
-    )
+    _warn_of_idle_values(model, active)
+    return replace(result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)]))
 
 
 @functools.partial(compiled, static=["optimizer", "max_steps", "pooled", "batch_size", "stderr"])
@@ -186,7 +183,7 @@ def _fit(
     errors = hold(objective.stderr(x, value)) if stderr else None
     result = FitResult(
         loss=value,
-        converged=found.converged & found.felt.any(),
+        converged=found.converged & found.active.any(),
         steps=found.steps,
         history=found.history,
         ok=jnp.isfinite(value),
@@ -194,7 +191,7 @@ def _fit(
         _model=hold(unwrap(params)),
         _stderr=errors,
     )
-    return result, found.felt
+    return result, found.active
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
@@ -241,11 +238,8 @@ def _admit(name: str, tree: PyTree) -> PyTree:
         if isinstance(x, jax.Array | bool | str) or callable(x):
             return x
         plain = isinstance(x, int | np.integer) or type(x) is np.ndarray
-        if (
-            plain
-            and np.asarray(x).dtype.kind in "biu"
-            and np.all(np.abs(np.asarray(x, float)) <= 2**24)
-        ):
+        whole = plain and np.asarray(x).dtype.kind in "biu"
+        if whole and np.all(np.abs(np.asarray(x, float)) <= 2**24):
             return np.asarray(x) if name == "length" or not isinstance(x, int) else x
         return as_array(name, x)
 
@@ -267,14 +261,11 @@ def _explain_failure(
     )
 
 
-def _warn_of_idle_values(model: PyTree, felt: Array) -> None:
-    learned = partition(model)[0]
-    ends = np.cumsum([x.size for x in jax.tree.leaves(learned)])
-    for (path, _), moved in zip(
-        jax.tree.leaves_with_path(learned), np.split(np.asarray(felt), ends), strict=False
-    ):
-        if moved.size and not moved.any():
+def _warn_of_idle_values(model: PyTree, active: Array) -> None:
+    learned = jax.tree.leaves_with_path(partition(model)[0])
+    ends = np.cumsum([x.size for _, x in learned])
+    for (path, _), entries in zip(learned, np.split(np.asarray(active), ends), strict=False):
+        if entries.size and not entries.any():
             name = jax.tree_util.keystr(path).replace("._raw", "").replace("._", ".")
-            warnings.warn(
-                f"The loss does not depend on model{name}, so it was not learned.", stacklevel=3
-            )
+            message = f"The loss does not depend on model{name}, so it was not learned."
+            warnings.warn(message, stacklevel=3)

@@ -1,5 +1,6 @@
 """A model, a loss and data, as a function of one vector of parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import losses
-from .._least_squares.lms import LMS
-from .._least_squares.recursive import Recursive
-from .._math import per_step
-from .._math.arrays import at_precision, common_dtype
+from .._base import per_step
+from .._base.arrays import at_precision, common_dtype
+from .._base.parameters import Covariance, Positive, UnitInterval, partition, unwrap
 from .._math.numerics import root
-from .._math.parameters import Covariance, Positive, UnitInterval, partition, unwrap
+from .._recursive.lms import LMS
+from .._recursive.model import Recursive
 from .._state_space.model import StateSpace
 
 
@@ -52,12 +53,10 @@ class Objective:
         else:
             index = jax.random.randint(key, (), 0, rows - size + 1) + jnp.arange(size)
             model = per_step.at(model, index)
-        picked = jax.tree.map(
-            lambda v: v[index] if _has_rows(v) else v, self.data, is_leaf=self._is_shared
-        )
-        return self._total(model, picked) * (
-            rows / size if self.pooled or self.kind is losses.nll else 1
-        )
+        shared = self._is_shared
+        picked = jax.tree.map(lambda v: v[index] if _has_rows(v) else v, self.data, is_leaf=shared)
+        is_sum = self.pooled or self.kind is losses.nll
+        return self._total(model, picked) * (rows / size if is_sum else 1)
 
     def rows(self) -> int:
         """The length of the data's first axis."""
@@ -65,8 +64,7 @@ class Objective:
         if len(lengths) != 1:
             raise ValueError(
                 "With pooled or batch_size, every array of the data needs the same first axis,"
-                " but got"
-                f" lengths {sorted(lengths)}. Broadcast what the series share."
+                f" but got lengths {sorted(lengths)}. Broadcast what the series share."
             )
         return lengths.pop()
 
@@ -80,21 +78,20 @@ class Objective:
             return jnp.full_like(x, jnp.where(spread > 0, spread, 1))
 
         scaled = Positive, UnitInterval, Covariance
-        return ravel_pytree(
-            jax.tree.map(size, self.learned, is_leaf=lambda x: isinstance(x, scaled))
-        )[0]
+        sizes = jax.tree.map(size, self.learned, is_leaf=lambda x: isinstance(x, scaled))
+        return ravel_pytree(sizes)[0]
 
     def scales(self) -> Bool[Array, " p"]:
         """Which parameters are the logarithms of variances, widths and the like."""
 
         def mark(x: Any) -> Array:
+            shape = jax.tree.leaves(x)[0].shape
             if isinstance(x, Covariance):
-                return jnp.broadcast_to(jnp.eye(x._raw.shape[-1], dtype=bool), x._raw.shape)
-            return jnp.full(jax.tree.leaves(x)[0].shape, isinstance(x, Positive))
+                return jnp.broadcast_to(jnp.eye(shape[-1], dtype=bool), shape)
+            return jnp.full(shape, isinstance(x, Positive))
 
-        marks = jax.tree.map(
-            mark, self.learned, is_leaf=lambda x: isinstance(x, Positive | Covariance)
-        )
+        logged = Positive, Covariance
+        marks = jax.tree.map(mark, self.learned, is_leaf=lambda x: isinstance(x, logged))
         return ravel_pytree(marks)[0]
 
     def size(self, value: Float[Array, ""]) -> Float[Array, ""]:
@@ -111,13 +108,8 @@ class Objective:
         if self.kind in (losses.prediction_error, losses.residual):
             # Read a mean square as the likelihood of Gaussian errors of that variance.
             hessian *= self._freedom(x) / (2 * value)
-        factor = jnp.linalg.cholesky(hessian)
-        steps = (
-            unit[:, None]
-            * jax.scipy.linalg.solve_triangular(
-                factor, jnp.eye(len(x), dtype=x.dtype), lower=True
-            ).T
-        )
+        factor, identity = jnp.linalg.cholesky(hessian), jnp.eye(len(x), dtype=x.dtype)
+        steps = unit[:, None] * jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
 
         def natural(x: Array) -> Any:
             return eqx.filter(unwrap(self.params(x)), eqx.is_inexact_array)
@@ -129,7 +121,7 @@ class Objective:
     def _freedom(self, x: Float[Array, " p"]) -> Float[Array, ""]:
         """How many errors a mean square stands on, less the numbers that were fitted.
 
-        Pinning the coefficients down already leaves one measurement unscored for each.
+        The diffuse start already leaves one measurement unscored for each coefficient.
         """
         model = unwrap(self.params(x))
         scored = self._each(lambda *args, **named: model.run(*args, **named).scored, self.data)
@@ -158,11 +150,8 @@ class Objective:
 
     def per_series(self, model: Any, data: tuple) -> Float[Array, "*series"]:
         def one(*args: Any, **named: Any) -> Array:
-            value = (
-                model.loss(*args, **named)
-                if self.loss is None
-                else self.loss(model, *args, **named)
-            )
+            loss = model.loss if self.loss is None else functools.partial(self.loss, model)
+            value = loss(*args, **named)
             if jnp.shape(value) != () or jnp.iscomplexobj(value):
                 raise ValueError(
                     f"loss must give one real number, but gave {jax.typeof(value)}."

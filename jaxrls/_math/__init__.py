@@ -1,1 +1,1 @@
-"""The mathematics that every estimator shares, and the checks on what goes into it."""
+"""The Gaussian update and its forms. Arrays go in and out, and nothing is checked."""

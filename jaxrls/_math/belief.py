@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base.arrays import diagonal_matrix, eps
 from .._execution import loop
-from .numerics import diagonal_matrix, divide, eps, ldl, outer, root, substitute
-from .record import replace
-from .unknown import Unknown
+from .diffuse import Diffuse
+from .numerics import divide, ldl, outer, root, substitute
 
 
 class Measurement(NamedTuple):
@@ -26,25 +26,32 @@ class Measurement(NamedTuple):
     present: Bool[Array, " m"]
 
 
-class Component(NamedTuple):
-    """What one component of a measurement said, given the components before it."""
+def measure(H: Inexact[Array, "m n"], y: Inexact[Array, "m *k"], R: Array) -> Measurement:
+    """A measurement in which the components that hold a NaN are missing."""
+    complete = jnp.isfinite(H).all(axis=1)
+    present = complete & jnp.isfinite(y).reshape(len(y), -1).all(axis=1)
+    H, y = jnp.where(complete[:, None], H, 0), jnp.where(jnp.isfinite(y), y, 0)
+    return Measurement(H, y, R, present)
+
+
+class ScalarUpdate(NamedTuple):
+    """The innovation and the gain of one component, given the components before it."""
 
     error: Inexact[Array, "*k"]
     variance: Float[Array, ""]
-    pins: Bool[Array, ""]
+    diffuse: Bool[Array, ""]
     gain: Inexact[Array, " n"]
 
 
-class Surprise(NamedTuple):
-    """How a measurement differed from its prediction.
+class Correction(NamedTuple):
+    """What an update found: the gain, and how likely the innovation was.
 
-    `prediction`, `variance` and `gain` are those of the whole measurement. `error` and
+    `variance` and `gain` are those of the whole innovation. `error` and
     `error_variance` are each component's given those before it, and are 0 and 1 where
     it is not `scored`. `ok` is False if the arithmetic broke down, or if the
     measurement contradicts something that was certain.
     """
 
-    prediction: Inexact[Array, "m *k"]
     variance: Inexact[Array, "m m"]
     gain: Inexact[Array, "n m"]
     error: Inexact[Array, "m *k"]
@@ -75,20 +82,18 @@ class Belief(eqx.Module):
     """
 
     mean: eqx.AbstractVar[Inexact[Array, "n *k"]]
-    # Bound methods need not be pytrees here, and making them so slows tracing.
-    __getattribute__ = object.__getattribute__
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, mean: Array, cov: Array, unknown: Bool[Array, " n"] | None = None) -> Self:
-        """The belief with these moments, and no knowledge of the `unknown` states."""
+    def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
+        """The belief with these moments, and an infinite variance for the `diffuse` states."""
 
     @abc.abstractmethod
-    def moments(self) -> tuple[Inexact[Array, "n n"], Unknown]:
-        """The finite part of the covariance, and the rest."""
+    def moments(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
+        """The finite part of the covariance, and the diffuse part."""
 
-    def with_unknown(self) -> Self:
-        """The same belief, in the structure of one that may have unknown states."""
+    def with_diffuse(self) -> Self:
+        """The same belief, in the structure of one that may have diffuse states."""
         return self
 
     @property
@@ -103,7 +108,7 @@ class Belief(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def sound(self) -> Bool[Array, ""]:
+    def ok(self) -> Bool[Array, ""]:
         """Whether no variance is negative or NaN."""
 
     @abc.abstractmethod
@@ -129,17 +134,19 @@ class Belief(eqx.Module):
     @abc.abstractmethod
     def _observe(
         self, h: Array, y: Array, r: Array, present: Array, hint: Any
-    ) -> tuple[Self, Component]:
+    ) -> tuple[Self, ScalarUpdate]:
         """Condition on one component, y = h x + noise(r), if it is present."""
 
     @abc.abstractmethod
     def _end(self) -> Self:
         """Finish an update."""
 
-    def _replace(self, **changes: Any) -> Self:
-        return replace(self, **changes)
+    def innovation_cov(self, H: Inexact[Array, "m n"], R: Array) -> Inexact[Array, "m m"]:
+        """S = H P Hᴴ + R, with `inf` on the diagonal for the components that are diffuse."""
+        HPH, diffuse = self.project(H)
+        return with_infinite(HPH + (R if R.ndim == 2 else diagonal_matrix(R)), diffuse)
 
-    def update(self, measurement: Measurement) -> tuple[Self, Surprise]:
+    def update(self, measurement: Measurement) -> tuple[Self, Correction]:
         """Condition on a measurement, one component at a time.
 
         Taking components singly needs no inverse of H P Hᴴ + R, which a wide prior
@@ -147,34 +154,31 @@ class Belief(eqx.Module):
         """
         H, y, R, present = measurement
         m, n = H.shape
-        white_H, white_y, r, W = decorrelate(measurement)
+        white, W = decorrelate(measurement)
 
-        def observe(carry: tuple[Self, Array], row: tuple) -> tuple[tuple[Self, Array], Component]:
-            belief, K = carry
-            h, w, *rest = row
+        def observe(carry: tuple[Self, Array], row: tuple) -> tuple[tuple, ScalarUpdate]:
+            (belief, K), (h, w, *rest) = carry, row
             belief, part = belief._observe(h, *rest)
             return (belief, K + outer(part.gain, w - h @ K)), part
 
         belief, hints = self._begin(H, present)
         start = belief, jnp.zeros((n, m), H.dtype)
-        (belief, K), parts = loop(observe, start, (white_H, W, white_y, r, present, hints))
+        (belief, K), parts = loop(observe, start, (white.H, W, white.y, white.R, present, hints))
 
         if m == 1:
-            S, unbounded = parts.variance[:, None].astype(H.dtype), parts.pins
+            S = with_infinite(parts.variance[:, None].astype(H.dtype), parts.diffuse)
         else:
-            S, unbounded = self.project(H)
-            S = S + (R if R.ndim == 2 else diagonal_matrix(R))
+            S = self.innovation_cov(H, R)
 
         def by_row(x: Array) -> Array:
             return jnp.broadcast_to(x.reshape(m, *[1] * (y.ndim - 1)), y.shape)
 
-        counts, s = by_row(present & ~parts.pins), by_row(parts.variance)
+        counts, s = by_row(present & ~parts.diffuse), by_row(parts.variance)
         scored = counts & (s > 0)
         slack = eps(y) ** 0.5 * (jnp.abs(y) + jnp.abs(H) @ jnp.abs(self.mean))
         agrees = (s == 0) & (jnp.abs(parts.error) <= slack)
-        return belief._end(), Surprise(
-            prediction=H @ self.mean,
-            variance=with_infinite(S, unbounded),
+        return belief._end(), Correction(
+            variance=S,
             gain=K,
             error=jnp.where(scored, parts.error, 0),
             error_variance=jnp.where(scored, s, 1),
@@ -183,18 +187,18 @@ class Belief(eqx.Module):
         )
 
 
-def with_infinite(cov: Inexact[Array, "n n"], unknown: Bool[Array, " n"]) -> Inexact[Array, "n n"]:
-    """`cov` with infinite variance, and no covariance, for the `unknown` components."""
+def with_infinite(cov: Inexact[Array, "n n"], diffuse: Bool[Array, " n"]) -> Inexact[Array, "n n"]:
+    """`cov` with infinite variance, and no covariance, for the `diffuse` components."""
     blank = jnp.where(jnp.eye(len(cov), dtype=bool), jnp.inf, 0)
-    return jnp.where(unknown[:, None] | unknown[None, :], blank, cov)
+    return jnp.where(diffuse[:, None] | diffuse[None, :], blank, cov)
 
 
-def decorrelate(measurement: Measurement) -> tuple[Array, Array, Array, Array]:
-    """W H, W y, r and W, where W R Wᴴ = diag(r) among the components that are present."""
+def decorrelate(measurement: Measurement) -> tuple[Measurement, Inexact[Array, "m m"]]:
+    """The measurement W y, whose noise is diagonal among the components present, and W."""
     H, y, R, present = measurement
     identity = jnp.eye(len(H), dtype=H.dtype)
     if R.ndim == 1:
-        return H, y, R.real, identity
+        return Measurement(H, y, R.real, present), identity
     L, r = ldl(R, present)
     H, y, W = (substitute(L, x, lower=True) for x in (H, y, identity))
-    return H, y, r, W
+    return Measurement(H, y, r, present), W

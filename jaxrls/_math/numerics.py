@@ -1,19 +1,11 @@
 """Arithmetic whose value and derivatives stay finite at zero, in any units."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base.arrays import Tree, diagonal, eps
 from .._execution import loop
-
-Tree = TypeVar("Tree")
-
-
-def eps(x: Array) -> float:
-    """The spacing of numbers near 1, in the precision of `x`."""
-    return float(jnp.finfo(x.dtype).eps)
 
 
 def abs2(x: Array) -> Array:
@@ -34,21 +26,6 @@ def hermitian(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 def outer(a: Inexact[Array, " n"], b: Inexact[Array, "*k"]) -> Inexact[Array, "n *k"]:
     """The outer product, where `b` may also be a scalar."""
     return a[:, None] * b[None, :] if b.ndim else a * b
-
-
-def diagonal(matrix: Inexact[Array, "*stack n n"]) -> Float[Array, "*stack n"]:
-    """The real diagonal, as a strided slice: `jnp.diagonal` is a gather."""
-    *stack, n, _ = matrix.shape
-    return jax.lax.slice_in_dim(matrix.reshape(*stack, n * n), 0, None, n + 1, axis=-1).real
-
-
-def diagonal_matrix(values: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
-    return jnp.where(jnp.eye(len(values), dtype=bool), values[None, :], 0)
-
-
-def select(condition: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), a, b)
 
 
 @jax.custom_jvp
@@ -74,7 +51,15 @@ def root(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def follow(value: Tree, proxy: Tree) -> Tree:
+def scaled(spread: Float[Array, " n"], unit: Float[Array, " k"]) -> Float[Array, "n k"]:
+    """The outer product, where either side may be `inf`, with finite derivatives."""
+    a, b = spread[:, None], unit[None, :]
+    unbounded = jnp.isinf(a) | (jnp.isinf(b) & (a > 0))
+    finite = jnp.where(jnp.isinf(a), 0, a) * jnp.where(jnp.isinf(b), 0, b)
+    return jnp.where(unbounded, jnp.inf, finite)
+
+
+def straight_through(value: Tree, proxy: Tree) -> Tree:
     """`value`, with the derivatives of `proxy`, which equals it up to rounding.
 
     A `custom_jvp` would not do: differentiating a loop twice can lose its rule.
@@ -96,7 +81,7 @@ def ldl(
     def eliminate(rest: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
         i, original, is_active = row
         pivot = rest[i, i].real
-        pivot = follow(jnp.where(pivot <= 4 * n * eps(pivot) * original, 0, pivot), pivot)
+        pivot = straight_through(jnp.where(pivot <= 4 * n * eps(pivot) * original, 0, pivot), pivot)
         below = jnp.arange(n) > i
         below = below if is_active is None else below & is_active
         column = jnp.where(below, divide(rest[:, i], pivot), 0)

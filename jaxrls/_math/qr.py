@@ -6,10 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base.arrays import eps
+from .._base.record import replace
 from .._execution import after, loop, when, zeros_until
-from .belief import Belief, Component, with_infinite
-from .numerics import abs2, adjoint, divide, eps, follow, ldl, outer, root, substitute
-from .unknown import Unknown
+from .belief import Belief, ScalarUpdate, with_infinite
+from .diffuse import Diffuse
+from .numerics import abs2, adjoint, divide, ldl, outer, root, straight_through, substitute
+
+
+class Rotated(NamedTuple):
+    """A triangle with one more sample, that sample's innovation, and 1 / its variance."""
+
+    triangle: "Triangle"
+    error: Inexact[Array, " k"]
+    precision: Float[Array, ""]
 
 
 class Triangle(NamedTuple):
@@ -44,8 +54,8 @@ class Triangle(NamedTuple):
         slack: Array | float = 0.0,
         first: int = 0,
         present: Bool[Array, ""] | bool = True,
-    ) -> tuple["Triangle", Inexact[Array, " k"], Float[Array, ""]]:
-        """Add the sample [x y]. Also gives its prediction error and 1 / that error's variance.
+    ) -> Rotated:
+        """Add the sample [x y].
 
         When the input stops exciting a direction, all that elimination leaves of it is
         rounding error. Taking that for information is what winds RLS up, so it counts
@@ -66,12 +76,13 @@ class Triangle(NamedTuple):
             noise |= (d == 0) & ((w * x * x.conj()).real <= least)
             # A zero that the data really holds keeps its derivative.
             starved = noise & (d <= tolerance * weight * size**2)
-            x = follow(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
+            x = straight_through(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
 
             wx = w * x.conj()
             new_d = d + (wx * x).real
             scale = divide(1.0, new_d)
-            c, s = jnp.where(new_d == d, follow(jnp.ones_like(d), d * scale), d * scale), wx * scale
+            c, s = d * scale, wx * scale
+            c = jnp.where(new_d == d, straight_through(jnp.ones_like(d), c), c)
             v, magnitude, row = (after(i, width, a) for a in (v, magnitude, row))
             rest = v - x * row
             # Equal in theory: row + s rest keeps small steps, c row + s v survives large ones.
@@ -86,15 +97,15 @@ class Triangle(NamedTuple):
         if first:
             d = jnp.concatenate([self.d[:first], d])
             rows = jnp.concatenate([self.rows[:first], rows])
-        return Triangle(d, rows), rest[n - width :], w
+        return Rotated(Triangle(d, rows), rest[n - width :], w)
 
-    def inverse(self) -> tuple[Inexact[Array, "n n"], Unknown]:
+    def inverse(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
         """V = (I + U)⁻¹, so that P = V diag(1 / d) Vᴴ, and the directions where d is zero."""
         identity = jnp.eye(len(self.d), dtype=self.rows.dtype)
         V = substitute(self.U, identity, lower=False)
         size = jnp.abs(V) * root(self.column_squares() + self.d)[:, None]
         clear = (size > eps(V) ** (2 / 3) * size.max(0)[None, :]) | (identity == 1)
-        return V, Unknown.spanning(jnp.where(clear & (self.d == 0)[None, :], V, 0))
+        return V, Diffuse.spanning(jnp.where(clear & (self.d == 0)[None, :], V, 0))
 
 
 class QR(Belief):
@@ -111,7 +122,7 @@ class QR(Belief):
     age: Float[Array, ""]
 
     @classmethod
-    def of(cls, mean: Array, cov: Array, unknown: Bool[Array, " n"] | None = None) -> Self:
+    def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
         # Factored from the last state up, P = V diag(1 / d) Vᴴ with V upper triangular.
         L, variances = ldl(cov[::-1, ::-1])
         identity = jnp.eye(len(cov), dtype=cov.dtype)
@@ -124,31 +135,31 @@ class QR(Belief):
     def holding(cls, triangle: Triangle) -> Self:
         return cls(triangle.solve(), triangle, _floor(triangle.d), jnp.zeros((), triangle.d.dtype))
 
-    def moments(self) -> tuple[Inexact[Array, "n n"], Unknown]:
-        V, unknown = self.triangle.inverse()
-        return divide(V, self.triangle.d[None, :]) @ adjoint(V), unknown
+    def moments(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
+        V, diffuse = self.triangle.inverse()
+        return divide(V, self.triangle.d[None, :]) @ adjoint(V), diffuse
 
     @property
     def cov(self) -> Inexact[Array, "n n"]:
-        P, unknown = self.moments()
-        return with_infinite(P, unknown.states())
+        P, diffuse = self.moments()
+        return with_infinite(P, diffuse.states())
 
     @property
     def identified(self) -> Bool[Array, ""]:
         return jnp.all(self.triangle.d > 0)
 
     @property
-    def sound(self) -> Bool[Array, ""]:
+    def ok(self) -> Bool[Array, ""]:
         return jnp.all(self.triangle.d < jnp.inf)
 
     def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
-        V, unknown = self.triangle.inverse()
+        V, diffuse = self.triangle.inverse()
         HV = H @ V
-        return divide(HV, self.triangle.d[None, :]) @ adjoint(HV), unknown.seen_by(H)
+        return divide(HV, self.triangle.d[None, :]) @ adjoint(HV), diffuse.seen_by(H)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
         d = jnp.where(factor * self.triangle.d < self.floor, self.floor, factor * self.triangle.d)
-        return self._replace(triangle=self.triangle._replace(d=d), age=self._older(factor))
+        return replace(self, triangle=self.triangle._replace(d=d), age=self._older(factor))
 
     def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
         # With g = (I + U) x and q = gᴴ D g, D becomes D − (1 − λ) D g gᴴ D / q. Its factors
@@ -161,13 +172,13 @@ class QR(Belief):
         mix = jnp.where(later, outer(divide((factor - 1) * g, t), d * g.conj()), 0)
         rows = jnp.where((d > 0)[:, None], self.triangle.rows + mix @ equations, 0)
         triangle = Triangle(jnp.maximum(d * shrink, self.floor), rows)
-        return self._replace(triangle=triangle, age=self._older(factor))
+        return replace(self, triangle=triangle, age=self._older(factor))
 
     def restart(self, cov: Inexact[Array, "n n"]) -> Self:
         # A zero variance has no inverse, and must not pass for no knowledge.
         belief = super().restart(cov)
         d = jnp.where(belief.identified, belief.triangle.d, jnp.nan)
-        return belief._replace(triangle=belief.triangle._replace(d=d))
+        return replace(belief, triangle=belief.triangle._replace(d=d))
 
     def _older(self, factor: Array) -> Array:
         return jax.lax.stop_gradient(jnp.where(factor < 1, factor * self.age + 1, self.age))
@@ -177,20 +188,20 @@ class QR(Belief):
 
     def _observe(
         self, h: Array, y: Array, r: Array, present: Array, hint: Any
-    ) -> tuple[Self, Component]:
+    ) -> tuple[Self, ScalarUpdate]:
         slack = jnp.minimum(self.age, eps(h) ** -0.5 / 2)
         sample = jnp.concatenate([h, y])
         new, error, w = self.triangle.rotate(sample, divide(1.0, r), slack, present=present)
         floor = jnp.where(new.d != self.triangle.d, _floor(new.d), self.floor)
-        belief = self._replace(triangle=new, floor=floor)
+        belief = replace(self, triangle=new, floor=floor)
         # K = P hᴴ / r, with the new P.
         scaled = divide(substitute(new.U.T, h, lower=True), new.d).conj()
         K = jnp.where(present, divide(substitute(new.U, scaled, lower=False), r), 0)
-        pins = w < _smallest(w)
-        return belief, Component(error, divide(1.0, jnp.where(pins, 0, w)), pins, K)
+        diffuse = w < _smallest(w)
+        return belief, ScalarUpdate(error, divide(1.0, jnp.where(diffuse, 0, w)), diffuse, K)
 
     def _end(self) -> Self:
-        return self._replace(mean=self.triangle.solve())
+        return replace(self, mean=self.triangle.solve())
 
 
 def _smallest(x: Array) -> float:

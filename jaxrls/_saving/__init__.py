@@ -1,11 +1,11 @@
 """Models, states and results in one file, which holds no code."""
 
 import os
-from typing import Any
 
+import numpy as np
 from jaxtyping import PyTree
 
-from . import archive, description
+from . import archive, description, version1
 
 __all__ = ["load", "save"]
 
@@ -19,11 +19,11 @@ def save(path: str | os.PathLike[str], tree: PyTree) -> None:
         path: Where to write. No suffix is added.
         tree: What to save. Of functions and modules of your own, only the arrays are saved.
     """
-    arrays: list[Any] = []
+    arrays: list[np.ndarray] = []
     archive.write(os.fspath(path), description.describe(tree, arrays), arrays)
 
 
-def load(path: str | os.PathLike[str], like: PyTree = None) -> Any:
+def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
     """Read what `save` wrote. Nothing that the file names is imported or run.
 
     Args:
@@ -33,6 +33,8 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Any:
     """
     with open(path, "rb") as file:
         try:
-            return description.rebuild(*archive.read(file), like)
+            version, tree, arrays = archive.read(file)
+            reader = version1.Reader if version == 1 else description.Reader
+            return reader(arrays).rebuild(tree, like)
         except archive.DAMAGE as error:
             raise ValueError(f"Cannot load {os.fspath(path)}: {error}") from error

@@ -11,11 +11,11 @@ import struct
 import tokenize
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**34
 MAX_DESCRIPTION_BYTES = 2**26
 MAX_DEPTH = 200
@@ -40,6 +40,12 @@ DAMAGE = (
 )
 
 
+class Contents(NamedTuple):
+    version: int
+    tree: Any
+    arrays: list[np.ndarray]
+
+
 def write(path: str, tree: Any, arrays: list[np.ndarray]) -> None:
     text = json.dumps({"format": "jaxrls", "version": VERSION, "tree": tree})
     _check_limits(len(text), sum(x.nbytes + 128 for x in arrays) + len(text) + 128)
@@ -60,7 +66,7 @@ def write(path: str, tree: Any, arrays: list[np.ndarray]) -> None:
             os.remove(temporary)
 
 
-def read(file: IO[bytes]) -> tuple[Any, list[np.ndarray]]:
+def read(file: IO[bytes]) -> Contents:
     """The description of the tree, and its arrays. Sizes are checked before anything is read."""
     if not zipfile.is_zipfile(file):
         raise ValueError("it is truncated, or was not written by jaxrls.save.")
@@ -78,14 +84,13 @@ def read(file: IO[bytes]) -> tuple[Any, list[np.ndarray]]:
         header = json.loads(text)
         if not isinstance(header, dict) or header.get("format") != "jaxrls":
             raise ValueError("it was not written by jaxrls.save.")
-        if header["version"] != VERSION:
+        if header["version"] not in range(1, VERSION + 1):
             raise ValueError(
-                f"it has format version {header['version']!r}, and this release reads version"
-                f" {VERSION}. A newer file needs a newer jaxrls."
+                f"it has format version {header['version']!r}, and this release reads versions"
+                f" 1 to {VERSION}. A newer file needs a newer jaxrls."
             )
-        return header["tree"], [
-            _array(archive, f"array_{i}.npy") for i in range(len(archive.infolist()) - 1)
-        ]
+        arrays = [_array(archive, f"array_{i}.npy") for i in range(len(archive.infolist()) - 1)]
+        return Contents(header["version"], header["tree"], arrays)
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

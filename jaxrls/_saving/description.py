@@ -1,8 +1,4 @@
-"""Trees to JSON and back.
-
-The names of the classes below, and of their fields, are part of the file format. To
-change one, raise `archive.VERSION` and translate the older descriptions.
-"""
+"""Trees to JSON and back."""
 
 import dataclasses
 from typing import Any
@@ -12,33 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import basis, forgetting
-from .._diagnostics import Diagnostics, Verdict
-from .._learning.fit import FitResult
-from .._least_squares import batch, curve, lms, recursive, rls, state, summary, window
-from .._math import forms, gaussian, parameters, qr, unknown
-from .._math.arrays import is_concrete, weakly_typed
-from .._math.parameters import Held, hold, release
-from .._math.per_step import PerStep
-from .._state_space import extended, kalman, parts, results, steady, structural
+from .._base.arrays import is_concrete, weakly_typed
+from .._base.parameters import Held, hold, release
 from .archive import MAX_DEPTH
+from .schema import KINDS, NAMES, REQUIRED
 
-_GROUPS: list[list[type]] = [
-    [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.Polynomial],
-    [basis.RBF, basis.ReLU, basis.Sigmoid, basis.Step],
-    [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
-    [forgetting.Drift, window.Window, window.Blocks, summary.Summary, summary.Tally],
-    [parameters.Covariance, parameters.Free, parameters.Positive, parameters.UnitInterval],
-    [gaussian.Gaussian, gaussian.Innovation, PerStep, FitResult, Diagnostics, Verdict],
-    [*forms.COVARIANCE_FORMS.values(), qr.QR, qr.Triangle, unknown.Unknown],
-    [rls.RLS, state.RLSState, lms.LMS, lms.LMSState, recursive.RecursiveResult],
-    [batch.LinearResult, batch.LstsqResult, curve.CurveResult],
-    [kalman.Kalman, extended.ExtendedKalman, steady.SteadyKalman, structural.Structural],
-    [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression],
-    [parts.Seasonal, parts.Trend],
-    [results.KalmanState, results.KalmanResult, results.Sample, results.SmoothResult],
-]
-CLASSES: dict[str, Any] = {cls.__name__: cls for group in _GROUPS for cls in group}
 SCALARS = bool | int | float | str | None
 
 
@@ -60,54 +34,103 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
         return {type(node).__name__: [inner(x) for x in node]}
     if type(node) is dict:
         return {"dict": [[inner(key), inner(value)] for key, value in node.items()]}
-    if CLASSES.get(type(node).__name__) is type(node):
+    if name := NAMES.get(type(node)):
         return {
-            "class": type(node).__name__,
-            "fields": {k: inner(v) for k, v in _fields(node).items()},
+            "class": name,
+            "fields": {k: inner(v) for k, v in KINDS[name].entries(node).items()},
         }
-    leaves = jax.tree.leaves_with_path(node)
-    if not all(eqx.is_array(x) or isinstance(x, SCALARS) or callable(x) for _, x in leaves):
+    leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
+    if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
         raise TypeError(
             f"tree must hold arrays, numbers, text and functions, but got {node!r:.60}."
         )
-    saved = [[jax.tree_util.keystr(path), inner(x)] for path, x in leaves if not callable(x)]
-    return {"foreign": _name(node), "leaves": saved}
+    return {"foreign": _name(node), "leaves": [[path, inner(x)] for path, x in leaves.items()]}
 
 
-def rebuild(node: Any, arrays: list[np.ndarray], like: Any) -> Any:
-    """Undo `describe`. `like` is the matching part of the caller's template, or None."""
-    match node:
-        case None | bool() | int() | float() | str():
-            return node
-        case {"array": int(index), "kind": str(kind)}:
-            return _rebuild_array(arrays[index], kind)
-        case {"held": inner}:
-            return hold(rebuild(inner, arrays, like))
-        case {"list": list(items)} | {"tuple": list(items)}:
-            likes = (
-                like
-                if isinstance(like, list | tuple) and len(like) == len(items)
-                else [None] * len(items)
+@dataclasses.dataclass
+class Reader:
+    """Undoes `describe`. `like` is always the matching part of the caller's template, or None."""
+
+    arrays: list[np.ndarray]
+
+    def rebuild(self, node: Any, like: Any) -> Any:
+        match node:
+            case None | bool() | int() | float() | str():
+                return node
+            case {"array": int(index), "kind": str(kind)}:
+                return _rebuild_array(self.arrays[index], kind)
+            case {"held": inner}:
+                return hold(self.rebuild(inner, like))
+            case {"list": list(items)} | {"tuple": list(items)}:
+                matches = isinstance(like, list | tuple) and len(like) == len(items)
+                values = map(self.rebuild, items, like if matches else [None] * len(items))
+                return list(values) if "list" in node else tuple(values)
+            case {"dict": list(items)}:
+                known = like if isinstance(like, dict) else {}
+                pairs = [(self.rebuild(key, None), value) for key, value in items]
+                return {key: self.rebuild(value, known.get(key)) for key, value in pairs}
+            case {"class": str(name), "fields": dict(fields)}:
+                return self.instance(name, fields, release(like))
+            case {"foreign": str(name), "leaves": list(leaves)}:
+                return self._foreign(name, dict(leaves), release(like))
+        raise ValueError(f"its description is damaged at {node!r:.60}.")
+
+    def instance(self, name: str, fields: dict[str, Any], like: Any) -> Any:
+        if name not in KINDS:
+            raise ValueError(f"it holds a {name!r:.60}, which is not a class of this release.")
+        kind = KINDS[name]
+        if like is not None and type(like) is not kind.cls:
+            raise ValueError(f"it holds a {name} where like has a {type(like).__name__}.")
+        required = {entry for entry, default in kind.defaults.items() if default is REQUIRED}
+        if not required <= set(fields) <= set(kind.defaults):
+            raise ValueError(
+                f"its {name} has the fields {sorted(fields)!r:.200}, not {sorted(kind.defaults)}."
+                + " A newer file needs a newer jaxrls." * (required <= set(fields))
             )
-            values = [rebuild(x, arrays, one) for x, one in zip(items, likes, strict=True)]
-            return values if "list" in node else tuple(values)
-        case {"dict": list(items)}:
-            known = like if isinstance(like, dict) else {}
-            pairs = [(rebuild(key, arrays, None), value) for key, value in items]
-            return {key: rebuild(value, arrays, known.get(key)) for key, value in pairs}
-        case {"class": str(name), "fields": dict(fields)}:
-            return _rebuild_class(name, fields, arrays, release(like))
-        case {"foreign": str(name), "leaves": list(leaves)}:
-            return _rebuild_foreign(name, dict(leaves), arrays, release(like))
-    raise ValueError(f"its description is damaged at {node!r:.60}.")
+        likes = {} if like is None else kind.entries(like)
+        instance = kind.complete({k: self.rebuild(x, likes.get(k)) for k, x in fields.items()})
+        for field in () if isinstance(instance, tuple) else dataclasses.fields(instance):
+            value = vars(instance)[field.name]
+            plain = all(
+                isinstance(x, SCALARS) for x in (value if type(value) is tuple else [value])
+            )
+            if field.metadata.get("static") and not plain:
+                raise ValueError(f"its {name} has a damaged {field.name}.")
+        return instance
+
+    def leaves(self, saved: dict[str, Any], templates: dict[str, Any]) -> dict[str, Any]:
+        """The leaves of a user's pytree, by path."""
+        return {path: self.rebuild(x, templates.get(path)) for path, x in saved.items()}
+
+    def _foreign(self, name: str, saved: dict[str, Any], like: Any) -> Any:
+        if like is None:
+            raise ValueError(
+                f"it holds a {name:.60} of your own, whose code is not saved."
+                " Pass like=, a tree of the same structure."
+            )
+        templates = _by_path(like)
+        values = self.leaves(saved, templates)
+        shapes, wanted = _shapes(values), _shapes(templates)
+        if name != _name(like) or shapes != wanted or not set(values) <= set(templates):
+            raise ValueError(
+                f"it holds a {name:.60} with shapes {shapes!r:.200}, but like has a {_name(like)}"
+                f" with {wanted}."
+            )
+        return jax.tree.unflatten(jax.tree.structure(like, is_ours), (templates | values).values())
 
 
-def _fields(node: Any) -> dict[str, Any]:
-    return (
-        node._asdict()
-        if hasattr(node, "_asdict")
-        else {f.name: vars(node)[f.name] for f in dataclasses.fields(node)}
-    )
+def is_ours(x: Any) -> bool:
+    """Whether the schema describes `x`. Inside a user's pytree, it then counts as one leaf."""
+    return type(x) in NAMES or type(x) is Held
+
+
+def _by_path(tree: Any, is_leaf: Any = is_ours) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf)}
+
+
+def _shapes(leaves: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    every = {k + path: x for k, leaf in leaves.items() for path, x in _by_path(leaf, None).items()}
+    return {path: np.shape(x) for path, x in every.items() if not callable(x)}
 
 
 def _name(node: Any) -> str:
@@ -151,50 +174,3 @@ def _rebuild_array(x: np.ndarray, kind: str) -> Any:
             ' Call jax.config.update("jax_enable_x64", True) first.'
         )
     return array
-
-
-def _rebuild_class(name: str, fields: dict[str, Any], arrays: list[np.ndarray], like: Any) -> Any:
-    if name not in CLASSES:
-        raise ValueError(f"it holds a {name!r:.60}, which is not a class of this release.")
-    cls = CLASSES[name]
-    if like is not None and type(like) is not cls:
-        raise ValueError(f"it holds a {name} where like has a {type(like).__name__}.")
-    expected = (
-        list(cls._fields) if issubclass(cls, tuple) else [f.name for f in dataclasses.fields(cls)]
-    )
-    if set(fields) != set(expected):
-        raise ValueError(
-            f"its {name} has the fields {sorted(fields)!r:.200}, not {sorted(expected)}."
-        )
-    likes = _fields(like) if type(like) is cls else {}
-    values = {key: rebuild(fields[key], arrays, likes.get(key)) for key in expected}
-    if issubclass(cls, tuple):
-        return cls(**values)
-    for field in dataclasses.fields(cls):
-        value = values[field.name]
-        plain = all(isinstance(x, SCALARS) for x in (value if type(value) is tuple else [value]))
-        if field.metadata.get("static") and not plain:
-            raise ValueError(f"its {name} has a damaged {field.name}.")
-    node = object.__new__(cls)
-    vars(node).update(values)
-    return node
-
-
-def _rebuild_foreign(name: str, saved: dict[str, Any], arrays: list[np.ndarray], like: Any) -> Any:
-    if like is None:
-        raise ValueError(
-            f"it holds a {name:.60} of your own, whose code is not saved."
-            " Pass like=, a tree of the same structure."
-        )
-    leaves, structure = jax.tree.flatten_with_path(like)
-    templates = {jax.tree_util.keystr(path): x for path, x in leaves}
-    values = {path: rebuild(x, arrays, None) for path, x in saved.items()}
-    shapes, wanted = (
-        {k: np.shape(x) for k, x in tree.items() if not callable(x)} for tree in (values, templates)
-    )
-    if name != _name(like) or shapes != wanted:
-        raise ValueError(
-            f"it holds a {name:.60} with shapes {shapes!r:.200}, but like has a {_name(like)}"
-            f" with {wanted}."
-        )
-    return jax.tree.unflatten(structure, (templates | values).values())

@@ -6,17 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._math import checks, per_step
-from .._math.arrays import Data
-from .._math.forms import COVARIANCE_FORMS
-from .._math.gaussian import Gaussian, as_prior, check_size, needs_inverse
-from .._math.parameters import function, release, unwrap
+from .._base import checks, per_step
+from .._base.parameters import function, release, unwrap
+from .._base.per_step import Value, Varying
+from .._base.samples import Samples
+from .._filtering.gaussian import Gaussian, as_prior
+from .._filtering.innovation import Linearization
+from .._math.forms import COVARIANCE_FORMS, CovarianceForm
 from .kalman import FirstStep, Form
 from .model import StateSpace
-from .programs import Setup
-from .system import Affine, System, check_noise
+from .stages import StateSpaceStages
 
 
 class ExtendedKalman(StateSpace):
@@ -37,19 +38,19 @@ class ExtendedKalman(StateSpace):
 
     _transition: Any
     _observation: Any
-    process_cov: Any
-    observation_cov: Any
+    process_cov: Value
+    observation_cov: Value
     prior: Gaussian
-    form: str = eqx.field(static=True)
-    first_step: str = eqx.field(static=True)
+    form: Form = eqx.field(static=True)
+    first_step: FirstStep = eqx.field(static=True)
     _shown = ("transition", "observation")
 
     def __init__(
         self,
         transition: Callable,
         observation: Callable,
-        process_cov: Data,
-        observation_cov: Data,
+        process_cov: Varying,
+        observation_cov: Varying,
         *,
         prior: Gaussian,
         form: Form = "joseph",
@@ -66,7 +67,7 @@ class ExtendedKalman(StateSpace):
         self.prior = prior
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
         self.first_step = checks.choice("first_step", first_step, ("predict", "update"))
-        unwrap(self)._check()
+        unwrap(self)._stages().check()
 
     @property
     def transition(self) -> Callable:
@@ -78,74 +79,51 @@ class ExtendedKalman(StateSpace):
         """h, as it was given."""
         return release(self._observation)
 
-    @property
-    def _n(self) -> int:
-        return (
-            self.prior.mean.shape
-            + self.prior.cov.shape
-            + per_step.entry_shape(self.process_cov)
-            + (1,)
-        )[0]
-
-    def _setup(self) -> Setup:
-        system = _Linearized(
-            self.process_cov,
-            self.observation_cov,
-            self.first_step == "predict",
-            self._transition,
-            self._observation,
-        )
-        return Setup(system, self.prior, self._n, self.form, False)
-
-    def _check(self, one_step: bool = False) -> checks.Flag:
-        check_size("process_cov", per_step.entry_shape(self.process_cov), self._n)
-        definite = needs_inverse(self.form)
-        valid = checks.finite("prior's cov", self.prior.cov) & self.prior._check(
-            "prior's", definite, self._n
-        )
-        return valid & check_noise(self, definite)
-
-    def _measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
-        return jax.eval_shape(lambda: jnp.asarray(self.observation(*_arguments(x, u)))).shape
-
-    def _parallel(self, parallel: bool) -> bool:
-        if parallel:
-            raise ValueError("parallel=True needs a linear model. Use Kalman, or parallel=False.")
-        return False
+    def _stages(self) -> "ExtendedStages":
+        f, h, Q, R = self._transition, self._observation, self.process_cov, self.observation_cov
+        return ExtendedStages(Q, R, self.prior, f, h, form=self.form, first_step=self.first_step)
 
 
-class _Linearized(System):
-    transition: Any
-    observation: Any
+class ExtendedStages(StateSpaceStages):
+    """f and h are held: `release` gives the functions."""
 
-    def move(self, x: Float[Array, " n"], u: Array | None) -> Affine:
-        value, F = _linearize("transition", self.transition, x, u)
+    f: Any
+    h: Any
+
+    def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        x = belief.mean
+        value, F = _linearize("transition", self.f, x, u)
         if value.shape != x.shape:
             raise ValueError(
                 f"transition must give a state of shape {x.shape}, but gave shape {value.shape}."
             )
-        return self._moving(value, F)
+        return Linearization(value, F, self.process_cov(F))
 
-    def look(self, x: Float[Array, " n"], u: Array | None) -> Affine:
-        value, H = _linearize("observation", self.observation, x, u)
+    def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        value, H = _linearize("observation", self.h, belief.mean, u)
         # A NaN in H would pass for a missing row, so it must spoil the value instead.
-        sound = jnp.isfinite(H).all(axis=1)
-        return self._looking(jnp.where(sound, value, jnp.nan), jnp.where(sound[:, None], H, 0))
+        finite = jnp.isfinite(H).all(axis=1)
+        value, H = jnp.where(finite, value, jnp.nan), jnp.where(finite[:, None], H, 0)
+        return Linearization(value, H, self.observation_cov(H))
+
+    def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
+        return jax.eval_shape(lambda: _call(self.h, x, u)).shape
+
+    def check(self, samples: Samples | None = None) -> checks.Flag:
+        return checks.finite("prior's cov", self.prior.cov) & super().check(samples)
 
 
-def _arguments(x: Array, u: Array | None) -> tuple[Array, ...]:
-    return (x,) if u is None else (x, u)
+def _call(f: Any, x: Array, u: Array | None) -> Array:
+    return jnp.asarray(release(f)(x) if u is None else release(f)(x, u))
 
 
 def _linearize(name: str, f: Any, x: Array, u: Array | None) -> tuple[Array, Array]:
     checks.real("The state", x)
 
     def twice(x: Array) -> tuple[Array, Array]:
-        value = jnp.atleast_1d(jnp.asarray(release(f)(*_arguments(x, u)))).astype(x.dtype)
-        if value.ndim > 1:
-            raise ValueError(
-                f"{name} must give a scalar or a vector, but gave shape {value.shape}."
-            )
+        value = jnp.atleast_1d(_call(f, x, u)).astype(x.dtype)
+        if len(shape := value.shape) > 1:
+            raise ValueError(f"{name} must give a scalar or a vector, but gave shape {shape}.")
         return value, value
 
     matrix, value = jax.jacfwd(twice, has_aux=True)(x)

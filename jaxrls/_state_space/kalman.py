@@ -1,22 +1,23 @@
 """The Kalman filter."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 
-from .._math import checks, per_step
-from .._math.arrays import Data
+from .._base import checks, per_step
+from .._base.parameters import unwrap
+from .._base.per_step import Value, Varying
+from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._math.forms import COVARIANCE_FORMS
-from .._math.gaussian import Gaussian, as_prior, may_be_uninformed
-from .._math.parameters import unwrap
-from .linear import LinearModel
+from .linear import LinearStages
+from .model import StateSpace
 from .steady import SteadyKalman, steady_state
 
 Form = Literal["joseph", "sqrt", "standard", "information"]
 FirstStep = Literal["predict", "update"]
 
 
-class Kalman(LinearModel):
+class Kalman(StateSpace):
     """The model xₜ = F xₜ₋₁ + B uₜ + noise(Q), yₜ = H xₜ + D uₜ + noise(R), and its filter.
 
     Any matrix may be a `PerStep`, or wrapped to be learned. A scalar stands for a 1×1
@@ -36,27 +37,27 @@ class Kalman(LinearModel):
             `"update"` puts it at the first sample.
     """
 
-    transition: Any
-    observation: Any
-    process_cov: Any
-    observation_cov: Any
+    transition: Value
+    observation: Value
+    process_cov: Value
+    observation_cov: Value
     prior: Gaussian | None
-    control: Any
-    feedthrough: Any
+    control: Value | None
+    feedthrough: Value | None
     form: Form = eqx.field(static=True)
-    first_step: str = eqx.field(static=True)
-    _uninformed: bool = eqx.field(static=True)
+    first_step: FirstStep = eqx.field(static=True)
+    _diffuse: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        transition: Data,
-        observation: Data,
-        process_cov: Data,
-        observation_cov: Data,
+        transition: Varying,
+        observation: Varying,
+        process_cov: Varying,
+        observation_cov: Varying,
         *,
         prior: Gaussian | None = None,
-        control: Data = None,
-        feedthrough: Data = None,
+        control: Varying | None = None,
+        feedthrough: Varying | None = None,
         form: Form = "joseph",
         first_step: FirstStep = "predict",
     ):
@@ -65,17 +66,15 @@ class Kalman(LinearModel):
         self.process_cov = per_step.varying("process_cov", process_cov)
         self.observation_cov = per_step.varying("observation_cov", observation_cov)
         self.prior = as_prior(prior)
-        self.control = None if control is None else per_step.varying("control", control)
-        self.feedthrough = (
-            None if feedthrough is None else per_step.varying("feedthrough", feedthrough)
-        )
+        self.control = per_step.optional("control", control)
+        self.feedthrough = per_step.optional("feedthrough", feedthrough)
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
         self.first_step = checks.choice("first_step", first_step, ("predict", "update"))
-        self._uninformed = may_be_uninformed(prior)
-        unwrap(self)._check()
+        self._diffuse = may_be_diffuse(prior)
+        unwrap(self)._stages().check()
 
     def steady_state(self) -> SteadyKalman:
-        """The constant-gain filter that this one settles into, from the Riccati equation.
+        """The constant-gain filter that this one converges to, from the Riccati equation.
 
         It is refused if the model varies with time, or if no stable filter exists. The filter
         has the methods of `Kalman`. It starts from the prior's mean, or from zero, and always
@@ -88,3 +87,17 @@ class Kalman(LinearModel):
         - `model` and `ok`: This model, and whether there is such a filter.
         """
         return steady_state(self)
+
+    def _stages(self) -> LinearStages:
+        return LinearStages(
+            F=self.transition,
+            H=self.observation,
+            Q=self.process_cov,
+            R=self.observation_cov,
+            B=self.control,
+            D=self.feedthrough,
+            prior=self.prior,
+            form=self.form,
+            first_step=self.first_step,
+            diffuse=self._diffuse,
+        )

@@ -1,96 +1,119 @@
-"""What linear-Gaussian models share: their matrices, and the checks on them."""
+"""The stages of a linear model."""
 
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
 
-from .._math import checks, per_step
-from .._math.gaussian import Gaussian, check_size, needs_inverse
-from .model import StateSpace
-from .programs import Setup
-from .system import LinearSystem, check_noise
+from .._base import checks
+from .._base.covariance import check_size
+from .._base.per_step import PerStep, entries, entry_shape
+from .._base.record import replace
+from .._base.samples import Samples
+from .._filtering.gaussian import Gaussian
+from .._filtering.innovation import Linearization
+from .._filtering.state import Carry
+from .._math.forms import CovarianceForm, Joseph
+from .stages import StateSpaceStages
+
+_STACK = "Wrap what varies with time in PerStep."
 
 
-class LinearModel(StateSpace):
-    transition: eqx.AbstractVar[Any]
-    observation: eqx.AbstractVar[Any]
-    process_cov: eqx.AbstractVar[Any]
-    observation_cov: eqx.AbstractVar[Any]
-    prior: eqx.AbstractVar[Gaussian | None]
-    control: eqx.AbstractVar[Any]
-    feedthrough: eqx.AbstractVar[Any]
-    form: eqx.AbstractVar[str]
-    first_step: eqx.AbstractVar[str]
-    _uninformed: eqx.AbstractVar[bool]
+class LinearStages(StateSpaceStages):
+    """xₜ = F xₜ₋₁ + B uₜ + noise(Q), and yₜ = H xₜ + D uₜ + noise(R)."""
 
-    def _setup(self) -> Setup:
-        system = LinearSystem(
-            self.process_cov,
-            self.observation_cov,
-            self.first_step == "predict",
-            self.transition,
-            self.observation,
-            self.control,
-            self.feedthrough,
-        )
-        return Setup(system, self.prior, self._sizes()[0], self.form, self._uninformed)
+    F: Any
+    H: Any
+    B: Any = eqx.field(default=None, kw_only=True)
+    D: Any = eqx.field(default=None, kw_only=True)
 
-    def _sizes(self) -> tuple[int, int]:
-        """How many states and measurements there are."""
-        F, H = per_step.entry_shape(self.transition), per_step.entry_shape(self.observation)
-        stack = "Wrap what varies with time in PerStep."
+    def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        F = jnp.atleast_2d(self.F).astype(belief.mean.dtype)
+        return Linearization(_driven(F @ belief.mean, "control", self.B, u), F, self.process_cov(F))
+
+    def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        H = jnp.atleast_2d(self.H).astype(belief.mean.dtype)
+        value = _driven(jnp.where(jnp.isfinite(H), H, 0) @ belief.mean, "feedthrough", self.D, u)
+        return Linearization(value, H, self.observation_cov(H), linear=self.D is None)
+
+    @property
+    def n(self) -> int:
+        F = entry_shape(self.F)
         if F not in [(), (1,)] and (len(F) != 2 or F[0] != F[1] or not F[0]):
             raise ValueError(
-                f"transition must be a square matrix or a scalar, but got shape {F}. {stack}"
+                f"transition must be a square matrix or a scalar, but got shape {F}. {_STACK}"
             )
-        n = F[0] if F else 1
+        return (*F, 1)[0]
+
+    def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
+        return entry_shape(self.H)[:-1]
+
+    def check(self, samples: Samples | None = None) -> checks.Flag:
+        n, H = self.n, entry_shape(self.H)
         if len(H) > 2 or (H or (1,))[-1] != n or 0 in H:
             raise ValueError(
                 f"observation must have shape (m, {n}) or ({n},), to match transition, but got"
-                f" shape {H}. {stack}"
+                f" shape {H}. {_STACK}"
             )
-        return n, H[0] if len(H) == 2 else 1
+        m = H[0] if len(H) == 2 else 1
+        check_size("observation_cov", entry_shape(self.R), m)
+        # `model.at(t)` makes a constant of a row that may be missing.
+        may_lack = isinstance(self.H, PerStep) or (samples is not None and len(samples.y) == 1)
+        check_H = checks.not_infinite if may_lack else checks.finite
+        valid = checks.finite("transition", entries(self.F))
+        valid &= check_H("observation", entries(self.H)) & super().check(samples)
+        if samples is not None:
+            _check_inputs(samples.inputs is not None, self.B is not None or self.D is not None)
+        return valid & _check_drive("control", self.B, n) & _check_drive("feedthrough", self.D, m)
 
-    def _check(self, one_step: bool = False) -> checks.Flag:
-        n, m = self._sizes()
-        check_size("process_cov", per_step.entry_shape(self.process_cov), n)
-        check_size("observation_cov", per_step.entry_shape(self.observation_cov), m)
-        may_lack = one_step or isinstance(self.observation, per_step.PerStep)
-        definite = needs_inverse(self.form)
-        flags = [
-            checks.finite("transition", per_step.entries(self.transition)),
-            (checks.not_infinite if may_lack else checks.finite)(
-                "observation", per_step.entries(self.observation)
-            ),
-            check_noise(self, definite),
-            self.prior is None or self.prior._check("prior's", definite, n),
-        ]
-        for name, matrix, rows in [
-            ("control", self.control, n),
-            ("feedthrough", self.feedthrough, m),
-        ]:
-            if matrix is not None:
-                shape = per_step.entry_shape(matrix)
-                if len(shape) > 2 or ((shape or (1,))[0] != rows and (rows > 1 or len(shape) == 2)):
-                    raise ValueError(
-                        f"{name} must have shape ({rows}, p) for p inputs, but got shape {shape}."
-                        " Wrap what varies with time in PerStep."
-                    )
-                flags.append(checks.finite(name, per_step.entries(matrix)))
-        return checks.every(flags)
 
-    def _check_inputs(self, given: bool) -> None:
-        driven = self.control is not None or self.feedthrough is not None
-        if driven and not given:
-            raise ValueError(
-                "inputs must be given, since the model has a control or feedthrough, but got None."
-            )
-        if given and not driven:
-            raise ValueError(
-                "inputs were given, but the model has no use for them."
-                " Give it a control or feedthrough."
-            )
+class SteadyStages(LinearStages):
+    """A linear filter whose covariances, before and after each sample, are always these."""
 
-    def _measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
-        return per_step.entry_shape(self.observation)[:-1]
+    predicted_cov: Inexact[Array, "n n"]
+    cov: Inexact[Array, "n n"]
+
+    def start(self, state: Any, samples: Samples) -> Carry:
+        cov = self.cov if self.first_step == "predict" else self.predicted_cov
+        prior = Gaussian(0.0 if self.prior is None else self.prior.mean, cov)
+        return LinearStages.start(replace(self, prior=prior), state, samples)
+
+    def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
+        mean = self.transition(belief, u).value
+        predicted = Joseph.of(mean, self.predicted_cov.astype(belief.P.dtype))
+        return predicted.with_diffuse() if belief.diffuse else predicted
+
+
+def _check_inputs(given: bool, needed: bool) -> None:
+    if needed and not given:
+        raise ValueError(
+            "inputs must be given, since the model has a control or feedthrough, but got None."
+        )
+    if given and not needed:
+        fix = "Give it a control or feedthrough."
+        raise ValueError(f"inputs were given, but the model has no use for them. {fix}")
+
+
+def _check_drive(name: str, matrix: Any, rows: int) -> checks.Flag:
+    if matrix is None:
+        return True
+    shape = entry_shape(matrix)
+    if len(shape) > 2 or ((shape or (1,))[0] != rows and (rows > 1 or len(shape) == 2)):
+        raise ValueError(
+            f"{name} must have shape ({rows}, p) for p inputs, but got shape {shape}. {_STACK}"
+        )
+    return checks.finite(name, entries(matrix))
+
+
+def _driven(value: Array, name: str, matrix: Array | None, u: Array | None) -> Array:
+    if matrix is None or u is None:
+        return value
+    shape = len(value), u.size
+    is_vector = matrix.ndim < 2 and 1 in shape and matrix.size == shape[0] * shape[1]
+    if matrix.shape != shape and not is_vector:
+        raise ValueError(
+            f"{name} must have shape {shape}, for inputs of {u.size} a sample, but got shape"
+            f" {matrix.shape}."
+        )
+    return value + matrix.reshape(shape).astype(value.dtype) @ u.reshape(-1)

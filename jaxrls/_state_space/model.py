@@ -1,24 +1,39 @@
 """The public calls that all state-space models share."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
-from .._math import checks
-from .._math.arrays import Data, as_numbers, warn_if_misaligned
-from .._math.estimator import admit_length, check_state
-from . import programs
-from .programs import Filterable
+from .._base import checks
+from .._base.convert import ArrayLike, warn_if_misaligned
+from .._base.record import partial_method
+from .._base.samples import Layout, Length, Samples, admit_y, series, until
+from .._filtering import driver
+from .._filtering.loops import Job, Loop, through_time
+from .._filtering.state import check_state
+from . import parallel as in_parallel
+from . import simulation, smoother, steady_chunks
 from .results import KalmanResult, KalmanState, Sample, SmoothResult
 
-KEEPABLE = ("predicted_mean", "predicted_cov", "gain")
+
+class RunOptions(TypedDict, total=False):
+    """The keyword arguments of `run` that a loss takes."""
+
+    state: KalmanState | None
+    length: Length | None
+    parallel: bool
 
 
-class StateSpace(Filterable):
-    """The methods of `Kalman`, `ExtendedKalman` and the models of `jaxrls.models`."""
+class StateSpace(driver.Estimator):
+    """A model with the methods of a Kalman filter. A subclass supplies `_stages`."""
+
+    _result_type = KalmanResult
+    _keepable = ("predicted_mean", "predicted_cov", "gain")
 
     def init(self, *, dtype: DTypeLike | None = None) -> KalmanState:
         """The state before any sample.
@@ -26,24 +41,32 @@ class StateSpace(Filterable):
         Args:
             dtype: The type of the data to come. By default, that of the model.
         """
-        return programs.init(self, dtype)
+        return driver.init(self, None, (), (), dtype)
 
+    @partial_method
     def step(
-        self, state: KalmanState, y: Data, inputs: Data = None, *, keep: Iterable[str] = ()
+        self,
+        state: KalmanState,
+        y: ArrayLike,
+        inputs: ArrayLike | None = None,
+        *,
+        keep: Iterable[str] = (),
     ) -> tuple[KalmanState, KalmanResult]:
         """Take in one sample. Gives the new state, and that sample's row of a result."""
         check_state(state, KalmanState)
-        y = checks.series("y", y, checks.not_infinite)
-        return programs.step(self, state, y, _inputs(inputs), checks.kept(keep, KEEPABLE))
+        sample = Samples(admit_y(y, None), _admit_inputs(inputs))
+        if len(shape := np.shape(sample.y)) > 1:
+            raise ValueError(f"y must be one sample, but got shape {shape}. Use run for a series.")
+        return driver.step(self, state, sample, checks.kept(keep, self._keepable))
 
     def run(
         self,
-        y: Data,
-        inputs: Data = None,
+        y: ArrayLike,
+        inputs: ArrayLike | None = None,
         *,
         state: KalmanState | None = None,
         keep: Iterable[str] = (),
-        length: Any = None,
+        length: Length | None = None,
         parallel: bool = False,
     ) -> KalmanResult:
         """Filter a series.
@@ -58,42 +81,50 @@ class StateSpace(Filterable):
         """
         if state is not None:
             check_state(state, KalmanState)
-        (y, inputs), keep = _series(y, inputs, length), checks.kept(keep, KEEPABLE)
-        out, possible = programs.run(self, state, y, inputs, length, keep, self._parallel(parallel))
-        return _unless_impossible(out, possible)
+        data, keep = _admit(y, inputs, length), checks.kept(keep, self._keepable)
+        if parallel:
+            return in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
+        return driver.run(self, state, data, length, keep)
 
-    def loss(self, y: Data, inputs: Data = None, **options: Any) -> Float[Array, ""]:
+    def loss(
+        self, y: ArrayLike, inputs: ArrayLike | None = None, **options: Unpack[RunOptions]
+    ) -> Float[Array, ""]:
         """The default loss, `losses.nll`. It takes the arguments of `run`."""
         return losses.nll(self, y, inputs, **options)
 
-    def smooth(self, y: Data, inputs: Data = None, *, parallel: bool = False) -> SmoothResult:
+    def smooth(
+        self, y: ArrayLike, inputs: ArrayLike | None = None, *, parallel: bool = False
+    ) -> SmoothResult:
         """The state at each sample, given all the samples. The arguments are those of `run`."""
-        out, possible = programs.smooth(self, *_series(y, inputs), self._parallel(parallel))
-        return _unless_impossible(out, possible)
+        if parallel:
+            return in_parallel.unless_singular(*in_parallel.smooth(self, _admit(y, inputs)))
+        return smoother.smooth(self, _admit(y, inputs))
 
-    def forecast(self, state: KalmanState, steps: int, inputs: Data = None) -> KalmanResult:
+    def forecast(
+        self, state: KalmanState, steps: int, inputs: ArrayLike | None = None
+    ) -> KalmanResult:
         """Look ahead from `state`: a run on `steps` missing samples.
 
         Its `mean` and `cov` are those of the state, and its `prediction` and `variance`
         those of the measurements. `PerStep` values must be those of the steps ahead.
         """
         check_state(state, KalmanState)
-        return programs.forecast(self, state, checks.count("steps", steps, 0), _inputs(inputs))
+        inputs = _admit_inputs(inputs)
+        return simulation.forecast(self, state, checks.count("steps", steps, 0), inputs)
 
     def sample(
         self,
         key: PRNGKeyArray,
         steps: int,
-        inputs: Data = None,
+        inputs: ArrayLike | None = None,
         *,
         state: KalmanState | None = None,
     ) -> Sample:
         """Simulate `steps` states and observations, from the prior or from `state`."""
         if state is not None:
             check_state(state, KalmanState)
-        out, proper = programs.sample(
-            self, state, key, checks.count("steps", steps, 0), _inputs(inputs)
-        )
+        steps = checks.count("steps", steps, 0)
+        out, proper = simulation.sample(self, state, key, steps, _admit_inputs(inputs))
         checks.refuse_unless(
             proper,
             "sample needs a finite covariance to start from, but some states are unknown."
@@ -102,36 +133,43 @@ class StateSpace(Filterable):
         return out
 
     def sample_posterior(
-        self, key: PRNGKeyArray, y: Data, inputs: Data = None
+        self, key: PRNGKeyArray, y: ArrayLike, inputs: ArrayLike | None = None
     ) -> Inexact[Array, "T n"]:
         """One path of the state, `(T, n)`, drawn given `y`. States that stay unknown are NaN."""
-        return programs.sample_posterior(self, key, *_series(y, inputs))
+        return smoother.sample_posterior(self, key, _admit(y, inputs))
 
-    def _nll(self, y: Data, inputs: Data = None, **options: Any) -> Float[Array, ""]:
-        return -self.run(y, inputs, **options).loglik
+    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
+        y, u = data.y, data.inputs
+        if y.ndim not in (1, 2):
+            raise ValueError(
+                f"y must have shape (T,) or (T, m), but got shape {y.shape}."
+                " Use jax.vmap for a batch of series."
+            )
+        if u is not None and (u.ndim not in (1, 2) or len(u) != len(y)):
+            raise ValueError(
+                f"inputs must have a row for each of the {len(y)} samples, but got shape {u.shape}."
+            )
+        layout = Layout(y.shape[1:], vector=y.ndim == 2)
+        y = until(length, y if layout.vector else y[:, None], jnp.nan).astype(dtype)
+        u = None if u is None else until(length, u, 0).astype(dtype)
+        valid = checks.not_infinite("y", y) & (u is None or _check_inputs("inputs", u))
+        return Samples(y, u, None, layout), valid
 
-    def _parallel(self, parallel: bool) -> bool:
-        return bool(parallel)
+    def _loop(self, job: Job) -> Loop:
+        return steady_chunks.in_steady_chunks if steady_chunks.pay_for(job) else through_time
+
+    def _losses(self) -> dict[str, Any]:
+        return {"nll": driver.negative_loglik}
 
 
-def _series(y: Data, inputs: Data, length: Any = None) -> tuple[Any, Any]:
+def _admit(y: ArrayLike, inputs: ArrayLike | None, length: Any = None) -> Samples:
     warn_if_misaligned(y=y, inputs=inputs)
-    y = as_numbers("y", y)
-    admit_length(length, y)
-    return checks.series("y", y, checks.not_infinite, length), _inputs(inputs, length)
+    return Samples(admit_y(y, length), _admit_inputs(inputs, length))
 
 
-def _inputs(inputs: Data, length: Any = None) -> Any:
-    return (
-        None if inputs is None else checks.series("inputs", inputs, programs.check_inputs, length)
-    )
+def _admit_inputs(inputs: ArrayLike | None, length: Any = None) -> Array | None:
+    return None if inputs is None else series("inputs", inputs, _check_inputs, length)
 
 
-def _unless_impossible(out: Any, possible: checks.Flag | None) -> Any:
-    if possible is not None:
-        checks.refuse_unless(
-            possible,
-            "parallel=True needs H Q Hᵀ + R to be invertible, but it is singular."
-            " Use parallel=False.",
-        )
-    return out
+def _check_inputs(name: str, inputs: Array) -> checks.Flag:
+    return checks.finite(name, inputs, "Inputs cannot be missing: fill them in.")

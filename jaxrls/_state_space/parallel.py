@@ -1,125 +1,140 @@
-"""The filter in logarithmic depth, after Särkkä and García-Fernández (2021).
+"""The filter in logarithmic depth, after Särkkä and García-Fernández (2021)."""
 
-A stretch of time is summed up by what it says of its last state given the one before
-it, and of that earlier state. Stretches join associatively.
-"""
-
+import functools
 import math
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool
 
-from .._execution import scan, when
-from .._math import per_step
-from .._math.forms import CovarianceForm, Joseph
-from .._math.gaussian import measure
-from .._math.numerics import adjoint, hermitian, select
-from .results import KalmanState
-from .system import System, filter_step
-
-
-class Stretch(NamedTuple):
-    """x_end = A x + b + noise(C), and the data's likelihood of x is exp(ηᴴ x − xᴴ J x / 2)."""
-
-    A: Inexact[Array, "n n"]
-    b: Inexact[Array, " n"]
-    C: Inexact[Array, "n n"]
-    eta: Inexact[Array, " n"]
-    J: Inexact[Array, "n n"]
+from .._base import checks, per_step
+from .._base.arrays import Tree, select
+from .._base.record import replace
+from .._base.samples import Samples
+from .._execution import compiled, scan, when
+from .._filtering import driver
+from .._filtering.loops import Job, Report, Sweep
+from .._filtering.state import Carry
+from .._filtering.step import Step, filter_step
+from .._math.forms import CovarianceForm
+from .._math.riccati import Element, combine, element
+from . import smoother
+from .linear import LinearStages, SteadyStages
+from .stages import certain
 
 
-def join(first: Stretch, second: Stretch) -> Stretch:
-    identity = jnp.eye(len(first.b), dtype=first.b.dtype)
-    # Pivoting must not depend on units, so the states are scaled to like variances.
-    variances = jax.lax.stop_gradient(jnp.diagonal(first.C).real)
-    s = jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    ratio = s[:, None] / s[None, :]
-    M = jnp.linalg.inv((identity + first.C @ second.J) / ratio) * ratio
-    forward, back = second.A @ M, adjoint(M @ first.A)
-    return Stretch(
-        A=forward @ first.A,
-        b=forward @ (first.b + first.C @ second.eta) + second.b,
-        C=hermitian(forward @ first.C @ adjoint(second.A) + second.C),
-        eta=back @ (second.eta - second.J @ first.b) + first.eta,
-        J=hermitian(back @ second.J @ first.A + first.J),
-    )
+@functools.partial(compiled, static=["keep"])
+def run(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Any, checks.Flag]:
+    """The result, and whether H Q Hᴴ + R was invertible."""
+    job, invertible = _prepare(model, state, data, length, keep)
+    return driver.result(model, job, driver.sweep), invertible
 
 
-def one_step(
-    system: System, y: Inexact[Array, " m"], u: Array | None, n: int
-) -> tuple[Stretch, Bool[Array, ""]]:
-    """The stretch of one sample, and whether it exists: H Q Hᴴ + R must be invertible."""
-    origin = jnp.zeros(n, y.dtype)
-    (shift, F, Q), (offset, H, R) = system.move(origin, u), system.look(origin, u)
-    # The mean is affine in the earlier state, so update its offset and its matrix together.
-    targets = jnp.column_stack([y - offset, jnp.zeros((len(y), n), y.dtype)])
-    seen = measure(H, targets, R)
-    after, surprise = Joseph.of(jnp.column_stack([shift, F]), Q).update(seen)
-    e, E = surprise.standardized[:, 0], -surprise.standardized[:, 1:]
-    stretch = Stretch(after.mean[:, 1:], after.mean[:, 0], after.P, adjoint(E) @ e, adjoint(E) @ E)
-    return stretch, jnp.all(surprise.scored[:, 0] == seen.present)
+@compiled
+def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
+    job, invertible = _prepare(model, None, data, None, ())
+    filtered = driver.sweep(job, smoother.filtered_belief)
+    rows = smoother.pair_up(job, filtered.reports)
+    links = jax.vmap(lambda row: smoother.link(job, row))(rows)
+    chain = jax.lax.associative_scan(jax.vmap(smoother.compose), links, reverse=True)
+    return smoother.result(filtered, *jax.vmap(smoother.moments)(chain)), invertible
 
 
-def states_before(
-    system: System, state: KalmanState, y: Inexact[Array, "T m"], inputs: Array | None
-) -> tuple[KalmanState, Bool[Array, ""]]:
-    """The filter's state before each sample, and whether they could all be found."""
-    steps, n = len(y), len(state.mean)
-    rows = per_step.rows_of(system), y, inputs
-    head, done = _while_unknown(system, state, rows)
-    stretches, exists = jax.vmap(lambda v, y, u: one_step(per_step.with_row(system, v), y, u, n))(
-        *rows
-    )
+def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:
+    need = "parallel=True needs H Q Hᵀ + R to be invertible"
+    checks.refuse_unless(invertible, f"{need}, but it is singular. Use parallel=False.")
+    return out
 
-    def settled(done: Array, belief: CovarianceForm, stretch: Stretch) -> Stretch:
-        known = jax.tree.map(jnp.zeros_like, stretch)._replace(b=belief.mean, C=belief.P)
-        return select(done, known, stretch)
 
-    def believed(done: Array, belief: CovarianceForm, total: Stretch) -> CovarianceForm:
-        return select(done, belief, belief._replace(mean=total.b).with_cov(total.C))
+def _prepare(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Job, Any]:
+    """A job whose loop takes every step at once, each from the carry that it would have met."""
+    job = driver.prepare(model, state, data, length, keep)
+    if isinstance(job.stages, SteadyStages):
+        raise ValueError(
+            "parallel=True is not for a steady-state filter. Use it on the Kalman itself."
+        )
+    if type(job.stages) is not LinearStages:
+        raise ValueError("parallel=True needs a linear model. Use Kalman, or parallel=False.")
+    if len(data.y) == 0:
+        return job, True
+    before, invertible = _carries_before(job)
+    loop = functools.partial(_all_at_once, before)
+    return replace(job, loop=loop, valid=job.valid & invertible), invertible
 
-    totals = jax.lax.associative_scan(jax.vmap(join), jax.vmap(settled)(done, head, stretches))
-    after = KalmanState(jax.vmap(believed)(done, head, totals), jnp.ones(steps, bool))
-    before = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), state, after
-    )
+
+def _all_at_once(before: Carry, job: Job, report: Report) -> Sweep:
+    time = jnp.arange(len(job.samples.y))
+    running = time < (len(time) if job.length is None else job.length)
+    if job.length is not None:
+        before = jax.tree.map(lambda x: x[jnp.minimum(time, job.length)], before)
+    steps = jax.vmap(functools.partial(_step, job))(before, _rows(job))
+    ok = jnp.all(jax.vmap(lambda step: step.ok)(steps) | ~running)
+    if job.length is not None:
+        steps = steps._replace(carry=jax.vmap(select)(running, steps.carry, before))
+    end = jax.tree.map(lambda x: x[-1], steps.carry)
+    return Sweep(end, jax.vmap(report)(steps), steps.correction.loglik.sum(), ok)
+
+
+def _carries_before(job: Job) -> tuple[Carry, Bool[Array, ""]]:
+    """The filter's carry before each sample, and whether they could all be found."""
+
+    def of_sample(row: tuple) -> tuple[Element, Array]:
+        (varying, (y, u, _, _)), origin = row, certain(jnp.zeros_like(job.carry.belief.mean))
+        stages = per_step.with_row(job.stages, varying)
+        shift, F, Q, _ = stages.transition(origin, u)
+        offset, H, R, _ = stages.observation(origin, u)
+        return element(F, H, Q, R, shift, y - offset)
+
+    def as_element(done: Array, belief: CovarianceForm, own: Element) -> Element:
+        known = jax.tree.map(jnp.zeros_like, own)._replace(b=belief.mean, C=belief.P)
+        return select(done, known, own)
+
+    def as_belief(done: Array, belief: CovarianceForm, total: Element) -> CovarianceForm:
+        return select(done, belief, replace(belief, mean=total.b).with_cov(total.C))
+
+    (head, done), (elements, exists) = _diffuse_start(job), jax.vmap(of_sample)(_rows(job))
+    totals = jax.lax.associative_scan(jax.vmap(combine), jax.vmap(as_element)(done, head, elements))
+    after = Carry(jax.vmap(as_belief)(done, head, totals), started=jnp.ones_like(done))
+    before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), job.carry, after)
     return before, jnp.all(exists | done)
 
 
-def _while_unknown(
-    system: System, state: KalmanState, rows: tuple
-) -> tuple[CovarianceForm, Bool[Array, " T"]]:
+def _diffuse_start(job: Job) -> tuple[CovarianceForm, Bool[Array, " T"]]:
     """Filter in sequence, from the first sample for as long as a variance is infinite.
 
     Gives a belief for every sample, and says which of them were worked out.
     """
-    steps = len(rows[1])
+    steps, rows = len(job.samples.y), _rows(job)
 
-    def step(state: KalmanState, row: tuple) -> tuple[KalmanState, CovarianceForm]:
-        state = filter_step(per_step.with_row(system, row[0]), state, row[1:]).state
-        return state, state._belief
+    def body(carry: Carry, row: tuple) -> tuple[Carry, CovarianceForm]:
+        carry = _step(job, carry, row).carry
+        return carry, carry.belief
 
     def repeated(belief: CovarianceForm, count: int) -> CovarianceForm:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), belief)
 
-    if state._belief.unknown is None:
-        return repeated(step(state, jax.tree.map(lambda x: x[0], rows))[1], steps), jnp.arange(
-            steps
-        ) == 0
+    if job.carry.belief.diffuse is None:
+        _, first = body(job.carry, jax.tree.map(lambda x: x[0], rows))
+        return repeated(first, steps), jnp.arange(steps) == 0
 
     size = math.isqrt(steps)
     chunks = jnp.minimum(jnp.arange(-(-steps // size) * size), steps - 1).reshape(-1, size)
 
-    def chunk(state: KalmanState, row: tuple) -> tuple[KalmanState, tuple[CovarianceForm, Array]]:
-        needed = row[0] | ~state._belief.identified
-        state, beliefs = when(
-            needed,
-            lambda: scan(step, state, row[1]),
-            lambda: (state, repeated(state._belief, size)),
+    def chunk(carry: Carry, row: tuple) -> tuple[Carry, tuple[CovarianceForm, Array]]:
+        needed = row[0] | ~carry.belief.identified
+        carry, beliefs = when(
+            needed, lambda: scan(body, carry, row[1]), lambda: (carry, repeated(carry.belief, size))
         )
-        return state, (beliefs, jnp.broadcast_to(needed, size))
+        return carry, (beliefs, jnp.broadcast_to(needed, size))
 
-    _, out = scan(chunk, state, (chunks[:, 0] == 0, jax.tree.map(lambda x: x[chunks], rows)))
+    _, out = scan(chunk, job.carry, (chunks[:, 0] == 0, jax.tree.map(lambda x: x[chunks], rows)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], out)
+
+
+def _rows(job: Job) -> tuple[list[Array], Samples]:
+    return per_step.rows_of(job.stages), job.samples
+
+
+def _step(job: Job, carry: Carry, row: tuple) -> Step:
+    return filter_step(per_step.with_row(job.stages, row[0]), carry, row[1])

@@ -1,7 +1,8 @@
 """The parts that `jaxrls.models` adds up."""
 
+import abc
 import math
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,14 +10,53 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._math import checks, per_step
-from .._math.gaussian import as_matrix, check_size
-from .._math.numerics import diagonal_matrix, stationary_cov
-from .structural import Block, Part
+from .._base import checks, per_step
+from .._base.arrays import diagonal_matrix
+from .._base.covariance import as_matrix, check_size
+from .._base.parameters import Checked
+from .._math.numerics import stationary_cov
+
+
+class Block(NamedTuple):
+    """One part's share of F, H, Q and R at one step. `H` is `(n,)` for a scalar measurement."""
+
+    F: Float[Array, "n n"]
+    H: Float[Array, "*m n"]
+    Q: Float[Array, "n n"]
+    R: Array | None = None
+
+
+class Part(Checked):
+    """One component. Its fields hold its arguments, and its methods see them unwrapped."""
+
+    name: str = eqx.field(static=True)
+    #: The matrices that each field enters, so that a `PerStep` makes no others vary.
+    _enters: ClassVar[dict[str, str]]
+
+    @abc.abstractmethod
+    def _block(self) -> Block:
+        """The matrices for one step."""
+
+    def _start(self) -> Float[Array, "n n"] | None:
+        """The covariance to start from, or None for a diffuse start."""
+        return None
+
+
+def block_of(part: Part) -> Block:
+    return part._block()
+
+
+def start_of(part: Part) -> Float[Array, "n n"] | None:
+    return part._start()
+
+
+def varies(part: Part, matrix: str) -> bool:
+    """Whether the part's share of F, H, Q or R varies with time."""
+    return any(per_step.rows_of(getattr(part, k)) for k, m in part._enters.items() if matrix in m)
 
 
 class Noise(Part):
-    variance: Any
+    variance: Array
     _enters = {"variance": "R"}
 
     def _block(self) -> Block:
@@ -27,7 +67,7 @@ class Noise(Part):
 
 
 class Level(Part):
-    variance: Any
+    variance: Array
     _enters = {"variance": "Q"}
 
     def _block(self) -> Block:
@@ -38,8 +78,8 @@ class Level(Part):
 
 
 class Trend(Part):
-    level_variance: Any
-    slope_variance: Any
+    level_variance: Array
+    slope_variance: Array
     _enters = {"level_variance": "Q", "slope_variance": "Q"}
 
     def _block(self) -> Block:
@@ -47,14 +87,13 @@ class Trend(Part):
         return Block(jnp.array([[1.0, 1.0], [0.0, 1.0]]), jnp.array([1.0, 0.0]), Q)
 
     def _check(self) -> checks.Flag:
-        return _check_variance("level_variance", self.level_variance) & _check_variance(
-            "slope_variance", self.slope_variance
-        )
+        valid = _check_variance("level_variance", self.level_variance)
+        return valid & _check_variance("slope_variance", self.slope_variance)
 
 
 class Seasonal(Part):
     period: float = eqx.field(static=True)
-    variance: Any
+    variance: Array
     harmonics: int | None = eqx.field(static=True)
     _enters = {"variance": "Q"}
 
@@ -70,8 +109,8 @@ class Seasonal(Part):
 
 
 class Autoregression(Part):
-    coef: Any
-    variance: Any
+    coef: Array
+    variance: Array
     _enters = {}
 
     def _block(self) -> Block:
@@ -96,14 +135,13 @@ class Autoregression(Part):
             return inside
 
         fix = "Model a trend or a random walk with local_linear_trend or local_level."
-        return checks.require(
-            "coef", self.coef, stationary, "stationary", fix
-        ) & checks.not_negative("variance", self.variance)
+        valid = checks.require("coef", self.coef, stationary, "stationary", fix)
+        return valid & checks.not_negative("variance", self.variance)
 
 
 class Regression(Part):
-    X: Any
-    variance: Any
+    X: Array
+    variance: Array
     _enters = {"X": "H", "variance": "Q"}
 
     def _block(self) -> Block:
@@ -117,17 +155,16 @@ class Regression(Part):
                 f"X must have shape (T,) or (T, n), but got shape {per_step.entries(self.X).shape}."
             )
         check_size("variance", per_step.entry_shape(self.variance), (*shape, 1)[0])
-        return checks.not_infinite("X", per_step.entries(self.X)) & per_step.check_covariance(
-            "variance", self.variance
-        )
+        valid = checks.not_infinite("X", per_step.entries(self.X))
+        return valid & per_step.check_covariance("variance", self.variance)
 
 
 class Motion(Part):
     """Position and its derivatives up to `order`, the last of which is a Wiener process."""
 
     dimensions: int = eqx.field(static=True)
-    variance: Any
-    dt: Any
+    variance: Array
+    dt: Array
     order: int = eqx.field(static=True)
     _enters = {"variance": "Q", "dt": "FQ"}
 
@@ -142,12 +179,8 @@ class Motion(Part):
 
         F = jnp.array([[flow(j - i) for j in range(p + 1)] for i in range(p + 1)])
         Q = jnp.array([[spread(i, j) for j in range(p + 1)] for i in range(p + 1)])
-        H = jnp.eye(d, d * (p + 1))
-        return Block(
-            jnp.kron(F, jnp.eye(d, dtype=F.dtype)),
-            H[0] if d == 1 else H,
-            jnp.kron(Q, as_matrix("variance", self.variance, d)),
-        )
+        H, Q = jnp.eye(d, d * (p + 1)), jnp.kron(Q, as_matrix("variance", self.variance, d))
+        return Block(jnp.kron(F, jnp.eye(d, dtype=F.dtype)), H[0] if d == 1 else H, Q)
 
     def _check(self) -> checks.Flag:
         per_step.check_scalar("dt", self.dt)
@@ -164,20 +197,14 @@ def _check_variance(name: str, variance: Any) -> checks.Flag:
 def _companion(coef: Float[Array, " p"], variance: Float[Array, ""]) -> Block:
     """The latest value is `coef` times the last p, plus noise, and the rest shift down."""
     identity = jnp.eye(len(coef), dtype=coef.dtype)
-    return Block(
-        jnp.concatenate([coef[None], identity[:-1]]),
-        identity[0],
-        diagonal_matrix(variance * identity[0]),
-    )
+    F = jnp.concatenate([coef[None], identity[:-1]])
+    return Block(F, identity[0], diagonal_matrix(variance * identity[0]))
 
 
 def _rotation(turns: float) -> np.ndarray:
     """Half a turn needs one state only: its partner could never be seen."""
     if turns == 0.5:
         return -np.eye(1)
-    c, s = (
-        (0.0, 1.0)
-        if turns == 0.25
-        else (math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns))
-    )
+    angle = 2 * math.pi * turns
+    c, s = (0.0, 1.0) if turns == 0.25 else (math.cos(angle), math.sin(angle))
     return np.array([[c, s], [-s, c]])

@@ -3,35 +3,35 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._execution import over_batch
-from .._math.estimator import Result, Tabular
-from .._math.forms import CovarianceForm
-from .._math.record import Record
+from .._filtering.result import Result
+from .._filtering.state import State
+from .._tables.columns import Path, deviations
+from .._tables.frames import Tabular
 
 
-class KalmanState(Record):
+class KalmanState(State):
     """Everything that a Kalman filter knows after some samples."""
 
-    _belief: CovarianceForm
-    _started: Bool[Array, ""]
     _shown = ("mean", "cov")
 
     @property
     def mean(self) -> Inexact[Array, " n"]:
         """The estimate of the state."""
-        return self._belief.mean
+        return self._carry.belief.mean
 
     @property
     def cov(self) -> Inexact[Array, "n n"]:
         """Its covariance, with `inf` on the diagonal for the states still unknown."""
-        return over_batch(lambda belief: belief.cov, self._belief, self._started.ndim)
+        return over_batch(lambda belief: belief.cov, self._carry.belief, self._carry.started.ndim)
 
     @property
     def identified(self) -> Bool[Array, ""]:
         """Whether every state has a finite variance."""
-        return jnp.broadcast_to(self._belief.identified, self._started.shape)
+        return jnp.broadcast_to(self._carry.belief.identified, self._carry.started.shape)
 
 
 class KalmanResult(Result):
@@ -53,6 +53,12 @@ class KalmanResult(Result):
     predicted_cov: Inexact[Array, "*T n n"] | None = None
     gain: Inexact[Array, "..."] | None = None
 
+    def _path(self) -> Path:
+        return _path(self.mean, self.cov)
+
+    def _prediction_std(self) -> np.ndarray | None:
+        return None if self.state is None else super()._prediction_std()
+
 
 class SmoothResult(Tabular):
     """The state at each sample, given all the samples.
@@ -69,6 +75,9 @@ class SmoothResult(Tabular):
     loglik: Float[Array, ""]
     ok: Bool[Array, ""]
 
+    def _path(self) -> Path:
+        return _path(self.mean, self.cov)
+
 
 class Sample(NamedTuple):
     """A simulated series.
@@ -80,3 +89,7 @@ class Sample(NamedTuple):
 
     states: Inexact[Array, "T n"]
     observations: Inexact[Array, "T *m"]
+
+
+def _path(mean: Array, cov: Array) -> Path:
+    return Path("mean", np.asarray(mean)[:, :, None], deviations(cov)[:, :, None].astype(float))

@@ -1,0 +1,1 @@
+"""Input conversion and checks, wrappers and `PerStep`. Nothing here knows an estimator."""

@@ -1,0 +1,93 @@
+"""Checks on values. Each raises where it can see the value, and else returns a traced flag."""
+
+import functools
+import operator
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .arrays import is_concrete
+
+Flag = Bool[Array, ""] | bool
+#: A test is written once, against `numpy` or `jax.numpy`, which it gets as its first argument.
+Test = Callable[[Any, Any], Any]
+
+
+def require(name: str, value: Any, test: Test, must: str, fix: str = "") -> Flag:
+    """Insist that `test` holds for every entry of `value`."""
+    if not is_concrete(value):
+        return jnp.all(test(jnp, jax.lax.stop_gradient(value)))
+    value = np.asarray(value)
+    good = test(np, value)
+    if good.all():
+        return True
+    where = tuple(int(i) for i in np.argwhere(~good)[0]) if good.ndim else ()
+    place = f" in row {where[0]}" if where else ""
+    place += f", column {where[1]}" if len(where) == 2 else ""
+    came = np.array2string(value[where], precision=6, threshold=16, edgeitems=2).replace("\n", "")
+    raise ValueError(f"{name} must be {must}, but got {came.rstrip('.')}{place}. {fix}".strip())
+
+
+def refuse_unless(holds: Flag, message: str) -> Flag:
+    if is_concrete(holds) and not np.all(holds):
+        raise ValueError(message)
+    return holds
+
+
+def every(flags: Iterable[Flag]) -> Flag:
+    return functools.reduce(operator.and_, flags, True)
+
+
+def finite(name: str, value: Any, fix: str = "Replace that entry.") -> Flag:
+    return require(name, value, lambda xp, x: xp.isfinite(x), "finite", fix)
+
+
+def not_infinite(name: str, value: Any) -> Flag:
+    fix = "Use NaN to mark a value as missing."
+    return require(name, value, lambda xp, x: ~xp.isinf(x), "finite or NaN", fix)
+
+
+def positive(name: str, value: Any, fix: str = "") -> Flag:
+    real(name, value)
+    return require(name, value, lambda xp, x: (x > 0) & (x < xp.inf), "positive and finite", fix)
+
+
+def not_negative(name: str, value: Any, fix: str = "") -> Flag:
+    real(name, value)
+    must = "finite and not negative"
+    return require(name, value, lambda xp, x: (x >= 0) & (x < xp.inf), must, fix)
+
+
+def real(name: str, value: Any) -> None:
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be real, but got complex numbers. Pass the real part.")
+
+
+def scalar(name: str, value: Any, fix: str = "Use jax.vmap to try many values.") -> None:
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, but got shape {np.shape(value)}. {fix}")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a size, which must be known before compiling."""
+    if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
+        raise TypeError(f"{name} must be a plain integer, since it is a size, but got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+    return value
+
+
+def kept(keep: str | Iterable[str], choices: Collection[str]) -> tuple[str, ...]:
+    names = [keep] if isinstance(keep, str) else keep
+    return tuple(sorted({choice("keep", name, choices) for name in names}))

@@ -1,0 +1,166 @@
+"""Turn data, as people hold it, into arrays. This happens once, at the public boundary."""
+
+import itertools
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .arrays import is_concrete, weakly_typed
+
+
+class Table(Protocol):
+    """A pandas or polars frame or series."""
+
+    def to_numpy(self) -> np.ndarray: ...
+
+
+#: Numbers as people hold them. A list may be nested, and hold None for what is missing.
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence | Table
+
+
+def as_numbers(name: str, value: ArrayLike) -> Any:
+    """`value` as something that `jax.jit` takes, of a floating or complex type.
+
+    Missing entries become NaN. Python numbers, lists of them and integers become
+    weakly typed, so that they adapt to the precision of the arrays that they meet.
+    """
+    if isinstance(value, jax.Array):
+        if jnp.issubdtype(value.dtype, jnp.inexact):
+            return value
+        if not is_concrete(value):
+            return weakly_typed(value)
+    elif type(value) in (float, complex):
+        return value
+    elif isinstance(value, list | tuple) and not all(map(is_concrete, jax.tree.leaves(value))):
+        typed = any(map(_is_typed, jax.tree.leaves(value)))
+        return jnp.asarray(value) if typed else weakly_typed(jnp.asarray(value))
+
+    array = _on_host(name, value)
+    adapts = array.dtype.kind in "biu" or (
+        isinstance(value, list | tuple) and not any(map(_is_typed, jax.tree.leaves(value)))
+    )
+    if array.dtype.kind in "biu":
+        array = array.astype(np.float64)
+        adapts = bool(np.all(np.abs(array) <= 2**24))
+    if array.dtype in (np.float64, np.complex128) and not jax.enable_x64.value:
+        _refuse_lost_precision(name, array.real)
+    if not adapts:
+        return array
+    with jax.ensure_compile_time_eval():
+        return weakly_typed(array) if array.ndim else array.item()
+
+
+def as_array(name: str, value: ArrayLike) -> Array:
+    """`as_numbers`, as a JAX array that stays concrete if `value` is."""
+    value = as_numbers(name, value)
+    if isinstance(value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value)
+
+
+def warn_if_misaligned(**tables: Any) -> None:
+    """Rows are matched by position, which is seldom meant when their labels differ."""
+    labelled = [
+        (name, x.index)
+        for name, x in tables.items()
+        if hasattr(getattr(x, "index", None), "equals") and not _counts_rows(x.index)
+    ]
+    for (a, first), (b, second) in itertools.pairwise(labelled):
+        if len(first) == len(second) and not first.equals(second):
+            warnings.warn(
+                f"{a} and {b} have different indexes, and their rows are matched by position."
+                " Align them, or pass .to_numpy() if that is meant.",
+                stacklevel=2,
+            )
+
+
+def _counts_rows(index: Any) -> bool:
+    """Whether it is pandas' default index, which labels nothing."""
+    return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+
+
+def _is_typed(x: Any) -> bool:
+    return eqx.is_inexact_array(x) and not getattr(x, "weak_type", False)
+
+
+def _on_host(name: str, value: Any) -> np.ndarray:
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _on_host(name, np.asarray(value.data)))
+    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
+        series = value.items() if hasattr(value, "items") else ((s.name, s) for s in value)
+        columns = [_on_host(f"{name} (column {label!r})", s) for label, s in series]
+        floats = [c for c in columns if c.dtype.kind in "fc"]
+        exact = all(
+            np.all(np.abs(c.astype(float)) <= 2**24) for c in columns if c.dtype.kind in "iu"
+        )
+        dtype = np.result_type(*(floats if floats and exact else columns or [np.zeros(0)]))
+        return (
+            np.stack(columns, 1, dtype=dtype, casting="unsafe")
+            if columns
+            else np.zeros((len(value), 0))
+        )
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = [_on_host(name, row) for row in value]
+    try:
+        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal length. Pad them with NaN.") from error
+    if array.dtype.kind == "O" and value is not None:
+        return np.array([_number(name, x) for x in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "biufc":
+        raise _not_a_number(name, array.flat[0] if array.size else array.dtype)
+    return array
+
+
+def _number(name: str, x: Any) -> float | complex:
+    if x is None or type(x).__name__ == "NAType":
+        return np.nan
+    if not isinstance(x, numbers.Number | np.bool_):
+        raise _not_a_number(name, x)
+    return complex(x) if isinstance(x, complex) else float(x)  # type: ignore[arg-type]
+
+
+def _not_a_number(name: str, x: Any) -> TypeError:
+    return TypeError(
+        f"{name} must hold numbers, but got {x!r:.60}."
+        " Drop text and dates, or encode them as numbers."
+    )
+
+
+def _refuse_lost_precision(name: str, array: np.ndarray) -> None:
+    """Refuse, or in a mild case warn of, columns that would not survive rounding to float32."""
+    if array.size == 0:
+        return
+    columns = np.ascontiguousarray(array.reshape(len(array) if array.ndim else 1, -1).T)
+    columns = np.where(np.isfinite(columns), columns, np.nan)
+    high, low = np.fmax.reduce(columns, axis=1), np.fmin.reduce(columns, axis=1)
+    size, spread = np.maximum(high, -low), high - low
+    single = np.finfo(np.float32)
+    with np.errstate(over="ignore"):
+        error = np.fmax.reduce(np.abs(columns.astype(np.float32) - columns), axis=1)
+    # Past 2²⁴ float32 cannot even count, so counters and clocks get less leeway.
+    blurred = (error > np.where(size > 2**24, 1e-4, 1e-2) * spread) & (spread > 1e-14 * size)
+    vanishes = 0 < np.fmax.reduce(size) < single.tiny
+    fatal = (blurred & (size > 2**24)) | (size > single.max) | vanishes
+    # A few nearly equal numbers, such as one sample or a small matrix, are nothing to warn of.
+    lost = fatal if fatal.any() else blurred & (columns.shape[1] > 16)
+    if lost.any():
+        j = int(np.argmax(lost))
+        message = (
+            f"{name}{f' (column {j})' if array.ndim == 2 else ''} would lose its precision in"
+            f" float32: its values span {spread[j]:.3g} at a size of {size[j]:.3g}. Call"
+            ' jax.config.update("jax_enable_x64", True) at start-up, or shift and rescale the data.'
+        )
+        if fatal.any():
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=2)

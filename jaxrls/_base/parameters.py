@@ -1,0 +1,239 @@
+"""Wrappers that mark a value as one to learn, and keep it valid while it moves."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import paramax
+from jaxtyping import Array, Float, PyTree
+
+from . import checks
+from .arrays import Tree, typed_like
+from .convert import ArrayLike, as_array
+from .covariance import check_covariance
+from .record import Record
+
+#: Numbers, or a wrapper of them: one of those below, or any of paramax's.
+Learnable: TypeAlias = ArrayLike | paramax.AbstractUnwrappable
+
+
+class Parameter(Record, paramax.AbstractUnwrappable):
+    """A value held as `_raw`, on a scale where every real number is valid."""
+
+    _raw: PyTree
+    _shown = ("value",)
+
+    @property
+    def value(self) -> PyTree:
+        """The natural value."""
+        return self.unwrap()
+
+
+class Positive(Parameter):
+    """Positive numbers to learn, such as variances or widths. They move on a log scale.
+
+    Args:
+        value: The starting value, of any shape.
+    """
+
+    def __init__(self, value: ArrayLike):
+        value = as_array("Positive's value", value)
+        checks.positive("Positive's value", value, "Leave a value that stays zero unwrapped.")
+        self._raw = jnp.log(value)
+
+    def unwrap(self) -> Array:
+        return jnp.exp(self._raw)
+
+
+class UnitInterval(Parameter):
+    """Numbers between 0 and 1 to learn, such as forgetting factors. They move on a logit scale.
+
+    Args:
+        value: The starting value, of any shape.
+    """
+
+    def __init__(self, value: ArrayLike):
+        name, value = "UnitInterval's value", as_array("UnitInterval's value", value)
+        checks.real(name, value)
+        fix = "Start inside the interval, at 0.99 say."
+        checks.require(name, value, lambda _, x: (x > 0) & (x < 1), "strictly between 0 and 1", fix)
+        self._raw = jnp.log(value) - jnp.log1p(-value)
+
+    def unwrap(self) -> Array:
+        return jax.nn.sigmoid(self._raw)
+
+
+class Covariance(Parameter):
+    """A full covariance matrix to learn. It stays symmetric and positive definite.
+
+    Args:
+        matrix: The starting value, `(n, n)` and positive definite.
+    """
+
+    def __init__(self, matrix: ArrayLike):
+        name, matrix = "Covariance's matrix", as_array("Covariance's matrix", matrix)
+        checks.real(name, matrix)
+        if matrix.ndim < 2:
+            raise ValueError(
+                f"{name} must be square, but got shape {matrix.shape}."
+                " Use Positive for a scalar or a diagonal."
+            )
+        fix = "Add a little to its diagonal."
+        valid = check_covariance(name, matrix, stacked=matrix.ndim > 2, definite=fix)
+        # The Cholesky factor, as log scales on the diagonal and unit-free ratios below it.
+        L = jnp.linalg.cholesky(matrix)
+        scale = jnp.diagonal(L, axis1=-2, axis2=-1)[..., None]
+        raw = jnp.where(_diagonal(L), jnp.log(scale), L / scale)
+        self._raw = typed_like(matrix, jnp.where(valid, raw, jnp.nan))
+
+    @property
+    def matrix(self) -> Float[Array, "n n"]:
+        """The natural value."""
+        return self.unwrap()
+
+    def unwrap(self) -> Array:
+        raw = self._raw
+        scale = jnp.exp(jnp.diagonal(raw, axis1=-2, axis2=-1))[..., None]
+        L = scale * jnp.where(_diagonal(raw), 1, jnp.tril(raw))
+        return typed_like(raw, jnp.matmul(L, L.mT, precision="highest"))
+
+
+class Free(Parameter):
+    """Anything to learn without constraint: an array, or a whole network.
+
+    Args:
+        value: The starting value. Every floating-point array in it is learned.
+    """
+
+    def __init__(self, value: PyTree):
+        def convert(x: Any) -> Any:
+            return x if _is_structure(x) else as_array("Free's value", x)
+
+        self._raw = hold(jax.tree.map(convert, value, is_leaf=_is_array_like_or_module))
+
+    def unwrap(self) -> PyTree:
+        return release(self._raw)
+
+
+class Checked(Record):
+    """A piece of a model that checks its own values: when it is made, and again in each call."""
+
+    def __check_init__(self) -> None:
+        check(unwrap(self))
+
+    def _check(self) -> checks.Flag:
+        return True
+
+
+def check(piece: Checked) -> checks.Flag:
+    """Check the values of an unwrapped piece."""
+    return piece._check()
+
+
+def unwrap(tree: Tree) -> Tree:
+    """`tree` with plain values in place of its wrappers."""
+
+    def node(x: Any) -> Any:
+        if isinstance(x, Held):
+            return hold(unwrap(release(x)))
+        children, structure = jax.tree.flatten(x, is_leaf=lambda y: y is not x)
+        if jax.tree_util.treedef_is_leaf(structure) and not _is_wrapper(x):
+            return x
+        plain = [node(child) for child in children]
+        if isinstance(x, Record) and not _is_wrapper(x):
+            plain = list(map(_held_again, children, plain))
+        x = jax.tree.unflatten(structure, plain)
+        return x.unwrap() if _is_wrapper(x) else x
+
+    return node(tree)
+
+
+def partition(model: Tree) -> tuple[Tree, Tree]:
+    """Split `model` into its wrapped values and the rest, for `equinox.combine` to join.
+
+    Hand only the first to an optimiser, and nothing else can move.
+    """
+
+    def mark(tree: Any, wrapped: bool) -> Any:
+        def node(x: Any) -> Any:
+            if isinstance(x, paramax.NonTrainable):
+                return jax.tree.map(lambda _: False, x)
+            return mark(x, True) if _is_wrapper(x) else wrapped and eqx.is_inexact_array(x)
+
+        def is_leaf(x: Any) -> bool:
+            return isinstance(x, paramax.NonTrainable) or (not wrapped and _is_wrapper(x))
+
+        return jax.tree.map(node, tree, is_leaf=is_leaf)
+
+    return eqx.partition(model, mark(model, False))
+
+
+def parameter(name: str, value: Any) -> Any:
+    """A constructor's argument as an array, or as a wrapper whose leaves are all arrays."""
+    if not _is_wrapper(value):
+        return as_array(name, value)
+
+    def convert(x: Any) -> Any:
+        if callable(x):
+            return jax.tree_util.Partial(x)
+        is_float = isinstance(x, float | np.ndarray) and np.asarray(x).dtype.kind == "f"
+        return as_array(name, x) if is_float else x
+
+    return jax.tree.map(convert, value)
+
+
+class Held(eqx.Module):
+    """A pytree whose leaves that are not arrays are static, so that `jax.jit` takes it."""
+
+    arrays: PyTree
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+
+def hold(tree: PyTree) -> PyTree:
+    """`tree` itself if its leaves are all arrays, and otherwise a `Held`."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    others, structure = jax.tree.flatten(rest)
+    return Held(arrays, tuple(others), structure) if others else tree
+
+
+def release(tree: PyTree) -> PyTree:
+    """Undo `hold`."""
+    if not isinstance(tree, Held):
+        return tree
+    return eqx.combine(tree.arrays, tree.structure.unflatten(tree.others))
+
+
+def function(name: str, value: Any) -> Callable:
+    """A constructor's argument that must be callable, perhaps once unwrapped, held."""
+    if not callable(unwrap(value)):
+        raise TypeError(f"{name} must be a function or a callable module, but got {value!r:.60}.")
+    return hold(value)
+
+
+def _held_again(old: Any, new: Any) -> Any:
+    """An unwrapped network brings its functions back as leaves, so they must be held again."""
+    if type(old) is tuple:
+        return tuple(map(_held_again, old, new))
+    return hold(new) if _is_wrapper(old) else new
+
+
+def _is_wrapper(x: Any) -> bool:
+    return isinstance(x, paramax.AbstractUnwrappable)
+
+
+def _is_structure(x: Any) -> bool:
+    return isinstance(x, eqx.Module) or callable(x)
+
+
+def _is_array_like_or_module(x: Any) -> bool:
+    leaves = jax.tree.leaves(x)
+    all_numbers = bool(leaves) and all(isinstance(v, int | float) for v in leaves)
+    return (isinstance(x, list) and all_numbers) or isinstance(x, eqx.Module)
+
+
+def _diagonal(matrices: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=bool), matrices.shape)

@@ -1,0 +1,131 @@
+"""Values that vary with time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import checks, covariance
+from .arrays import Tree, is_concrete
+from .parameters import Learnable, Parameter, parameter, unwrap
+from .record import Record
+
+
+class PerStep(Record):
+    """A value that varies with time, with one entry for each sample of a call.
+
+    Args:
+        array: The entries, along the first axis. It may be wrapped, to be learned.
+    """
+
+    array: Array | Parameter
+
+    def __init__(self, array: Learnable):
+        self.array = parameter("PerStep's array", array)
+        if np.ndim(unwrap(self.array)) == 0:
+            raise ValueError(
+                "PerStep's array needs time as its first axis, but got a scalar."
+                " Leave a constant unwrapped."
+            )
+
+
+#: An argument that may be learned, and may vary with time.
+Varying: TypeAlias = Learnable | PerStep
+#: Such an argument as it is read back.
+Value: TypeAlias = Array | Parameter | PerStep
+
+
+def varying(name: str, value: Varying) -> Any:
+    """A constructor's argument that may be a `PerStep`."""
+    return value if isinstance(value, PerStep) else parameter(name, value)
+
+
+def optional(name: str, value: Varying | None) -> Any:
+    return None if value is None else varying(name, value)
+
+
+def entries(value: Any) -> Array:
+    """The array behind a plain value or a `PerStep`."""
+    return value.array if _is_per_step(value) else value
+
+
+def entry_shape(value: Any) -> tuple[int, ...]:
+    """The shape of a plain value, or of one entry of a `PerStep`."""
+    return value.array.shape[1:] if _is_per_step(value) else value.shape
+
+
+def rows_of(tree: Any) -> list[Array]:
+    """The arrays of every `PerStep` in `tree`."""
+    return [x.array for x in jax.tree.leaves(tree, _is_per_step) if _is_per_step(x)]
+
+
+def with_row(tree: Tree, row: Sequence[Array]) -> Tree:
+    """`tree` for one step, given that step's entry of each of `rows_of(tree)`."""
+    values = iter(row)
+    return _replace(tree, lambda _: next(values))
+
+
+def map_rows(function: Callable[[Array], Array], tree: Tree) -> Tree:
+    """Apply `function` to the array of every `PerStep` in an unwrapped `tree`."""
+    return _replace(tree, lambda x: jax.tree.map(function, x))
+
+
+def at(tree: Tree, index: Any) -> Tree:
+    """`tree` for one step, or for those that a slice or an array picks."""
+    one_step = not isinstance(index, slice) and np.ndim(index) == 0
+
+    def pick(array: Array) -> Array:
+        if isinstance(index, slice):
+            if None not in (index.start, index.stop) and len(array) <= index.start < index.stop:
+                raise ValueError(
+                    f"index starts at {index.start}, but the PerStep has only {len(array)} entries."
+                    " To fit and then forecast, give it the steps ahead too, and pad y with NaN."
+                )
+            return array[index]
+        if is_concrete(index) and np.asarray(index).dtype != bool:
+            steps = np.asarray(index)
+            if np.any((steps < -len(array)) | (steps >= len(array))):
+                raise ValueError(
+                    f"index must be below {len(array)}, the length of the PerStep, but got {index}."
+                )
+        return array.at[jnp.asarray(index)].get(mode="fill")
+
+    def node(x: Any) -> Any:
+        x = jax.tree.map(pick, x if isinstance(x.array, Parameter) else unwrap(x))
+        return x.array if one_step else x
+
+    return _replace(tree, node)
+
+
+def check_scalar(name: str, value: Any) -> None:
+    if entry_shape(value):
+        raise ValueError(
+            f"{name} must be one number a step, but got shape {entry_shape(value)}."
+            " Wrap what varies with time in PerStep, and use jax.vmap to try many values."
+        )
+
+
+def check_covariance(name: str, value: Any, definite: str = "") -> checks.Flag:
+    stacked = _is_per_step(value)
+    return covariance.check_covariance(name, entries(value), stacked=stacked, definite=definite)
+
+
+def check_lengths(tree: Any, steps: int) -> None:
+    for path, x in jax.tree.leaves_with_path(tree, _is_per_step):
+        if _is_per_step(x) and len(x.array) != steps:
+            raise ValueError(
+                f"{jax.tree_util.keystr(path).lstrip('._')} is a PerStep of length {len(x.array)},"
+                f" but this call has {steps} sample{'s' * (steps != 1)}."
+                " Use model.at(index or slice) to pick the steps."
+            )
+
+
+def _is_per_step(x: Any) -> bool:
+    return isinstance(x, PerStep)
+
+
+def _replace(tree: Tree, function: Callable[[PerStep], Any]) -> Tree:
+    return jax.tree.map(lambda x: function(x) if _is_per_step(x) else x, tree, is_leaf=_is_per_step)

@@ -1,0 +1,62 @@
+"""The base of everything public: a module that prints briefly."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .arrays import is_concrete
+
+Module = TypeVar("Module", bound=eqx.Module)
+Method = TypeVar("Method", bound=Callable)
+
+
+class Record(eqx.Module):
+    """Prints small arrays in full and others by shape. Private fields give way to `_shown`."""
+
+    _shown: ClassVar[tuple[str, ...]] = ()
+
+    def __repr__(self) -> str:
+        fields = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        try:
+            values = {name: getattr(self, name) for name in (*fields, *self._shown)}
+        except (AttributeError, TypeError):  # The leaves are not arrays: a tree of axes, say.
+            return eqx.tree_pformat(self)
+        parts = [f"{name}={_brief(value)}" for name, value in values.items() if value is not None]
+        line = ", ".join(parts)
+        if len(line) > 80 or "\n" in line:
+            line = "\n  " + ",\n".join(parts).replace("\n", "\n  ") + "\n"
+        return f"{type(self).__name__}({line})"
+
+
+def replace(module: Module, **changes: Any) -> Module:
+    """A copy of `module` with some fields changed, and its constructor not run."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **changes)
+    return copy
+
+
+class _PartialMethod(functools.partialmethod):
+    def __get__(self, module: Any, _: Any = None) -> Any:
+        return self.func if module is None else jax.tree_util.Partial(self.func, module)
+
+
+def partial_method(method: Method) -> Method:
+    """Bind a method as a `Partial`. Unlike equinox's bound methods, `jax.lax.scan` can hash it."""
+    return cast(Method, _PartialMethod(method))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Record):
+        return repr(value)
+    if isinstance(value, tuple) and value and all(isinstance(x, Record) for x in value):
+        return "(\n  " + ",\n".join(map(repr, value)).replace("\n", "\n  ") + "\n)"
+    if isinstance(value, jax.Array | np.ndarray) and is_concrete(value) and value.size <= 4:
+        formats: Any = {"float_kind": "{:.6g}".format, "complex_kind": "{:.6g}".format}
+        text = np.array2string(np.asarray(value), separator=", ", formatter=formats)
+        return text.replace("\n", "")
+    return eqx.tree_pformat(value)

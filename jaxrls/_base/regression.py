@@ -1,0 +1,145 @@
+"""Regression data in its three shapes, brought to one: X `(T, m, n)` and y `(T, m, k)`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Inexact
+
+from . import checks
+from .arrays import at_precision, common_dtype, is_concrete
+from .convert import ArrayLike, warn_if_misaligned
+from .samples import Layout, Samples, admit_y, series, until
+
+
+def admit(
+    X: ArrayLike,
+    y: ArrayLike,
+    weights: ArrayLike | None = None,
+    length: Any = None,
+    names: tuple[str, str] = ("X", "weights"),
+) -> Samples:
+    """Convert a caller's data, and refuse the values that can be seen to be wrong."""
+    warn_if_misaligned(X=X, y=y, weights=weights)
+    y, X = admit_y(y, length), series(names[0], X, checks.not_infinite, length)
+    if weights is not None:
+        weights = series(names[1], weights, _check_weights, length)
+        if all(map(is_concrete, (X, y, weights, length))) and np.isnan(weights).any():
+            _check_missing_weights(np, np.asarray(X), np.asarray(y), np.asarray(weights), length)
+    return Samples(y, X, weights)
+
+
+def arrange(
+    basis: Callable | None, data: Samples, length: Array | None, dtype: DTypeLike
+) -> tuple[Samples, checks.Flag]:
+    """The samples with their features, in `dtype` or what `basis` widens it to, and if valid."""
+    y, X, weights, _ = data
+    _check_shapes(X, y, weights)
+    layout = Layout(y.shape[1:], vector=X.ndim == 3)
+    X, y = until(length, X, jnp.nan), until(length, y, jnp.nan)
+    valid = checks.not_infinite("X", X) & checks.not_infinite("y", y)
+    if weights is not None:
+        weights = until(length, jnp.broadcast_to(weights, weights.shape or y.shape[:1]), 1)
+        valid &= _check_weights("weights", weights)
+        valid &= _check_missing_weights(jnp, X, y, weights, None)
+
+    X, y, weights = at_precision((X, y, weights), dtype)
+    X, computed = features(basis, X if layout.vector else X[:, None])
+    y = y[:, :, None] if layout.vector else y.reshape(len(y), 1, *(y.shape[1:] or (1,)))
+    if weights is not None:
+        weights = jnp.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, y.shape[:2])
+    dtype = common_dtype(X, jnp.zeros((), dtype))
+    samples = Samples(y.astype(dtype), X.astype(dtype), at_precision(weights, dtype), layout)
+    return samples, valid & computed
+
+
+def features(
+    basis: Callable | None, X: Inexact[Array, "T m *d"]
+) -> tuple[Inexact[Array, "T m n"], checks.Flag]:
+    """Map `basis` over the inputs. Also says whether it was finite wherever its input was."""
+    if basis is None:
+        return X if X.ndim == 3 else X[:, :, None], True
+    inputs = X.reshape(X.shape[0] * X.shape[1], *X.shape[2:])
+    complete = jnp.isfinite(inputs).all(axis=tuple(range(1, inputs.ndim)))
+    values = jax.vmap(lambda x: jnp.atleast_1d(basis(x)))(with_stand_ins(inputs, complete))
+    if values.ndim != 2:
+        raise ValueError(
+            "basis must give a vector of features for one input, but gave shape"
+            f" {values.shape[1:]}."
+        )
+    complete = complete.reshape(len(inputs), 1)
+    computed = jnp.all(jnp.isfinite(values) | ~complete)
+    return jnp.where(complete, values, jnp.nan).reshape(*X.shape[:2], values.shape[1]), computed
+
+
+def with_stand_ins(inputs: Inexact[Array, "T *d"], usable: Bool[Array, " T"]) -> Array:
+    """`inputs`, with a usable row in place of the others, so that no NaN enters a gradient."""
+    if len(inputs) == 0:
+        return inputs
+    stand_in = jax.lax.stop_gradient(inputs[jnp.argmax(usable)][None])
+    stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 1)
+    return jnp.where(usable.reshape(-1, *[1] * (inputs.ndim - 1)), inputs, stand_in)
+
+
+class Query(NamedTuple):
+    """Finite `features` to predict from, the rows that were `complete`, and the rows' `shape`."""
+
+    features: Inexact[Array, "rows n"]
+    complete: Bool[Array, "rows 1"]
+    shape: tuple[int, ...]
+
+
+def query(basis: Callable | None, X: Array, coef: Inexact[Array, "n k"]) -> Query:
+    n = len(coef)
+    # Without a basis a vector is one row, unless there is only one regressor.
+    one_row = X.ndim == 1 and basis is None and n > 1
+    shape = X.shape[:-1] if one_row or X.ndim > 1 else X.shape
+    inputs = X.reshape(int(np.prod(shape)), 1, *X.shape[len(shape) :])
+    rows = features(basis, at_precision(inputs, common_dtype(X, coef)))[0][:, 0]
+    if rows.shape[1] != n:
+        raise ValueError(
+            f"X must give {n} features a row, to match the fit, but gives {rows.shape[1]} from"
+            f" shape {X.shape}."
+        )
+    complete = jnp.isfinite(rows).all(axis=1, keepdims=True)
+    return Query(jnp.where(complete, rows, 0).astype(common_dtype(rows, coef)), complete, shape)
+
+
+def _check_shapes(X: Array, y: Array, weights: Array | None) -> None:
+    if X.ndim not in (1, 2, 3) or y.ndim not in (1, 2) or 0 in X.shape[1:] + y.shape[1:]:
+        raise ValueError(
+            f"X must have shape (T,), (T, n) or (T, m, n), and y (T,) or (T, k), but got {X.shape}"
+            f" and {y.shape}. Use jax.vmap for a batch of series."
+        )
+    if len(X) != len(y):
+        fix = "Transpose X" if X.ndim == 2 and X.shape[1] == len(y) else "Give both the same length"
+        raise ValueError(f"X has {len(X)} rows but y has {len(y)}. {fix}: time is the first axis.")
+    if X.ndim == 3 and y.shape != X.shape[:2]:
+        raise ValueError(
+            f"y must have shape {X.shape[:2]} to match X of shape {X.shape}, but got shape"
+            f" {y.shape}."
+        )
+    if weights is not None and weights.shape not in [(), y.shape[:1], X.shape[:-1] or y.shape[:1]]:
+        raise ValueError(
+            f"weights must have one entry for each of the {len(y)} rows, but got shape"
+            f" {weights.shape}."
+        )
+
+
+def _check_weights(name: str, weights: Any) -> checks.Flag:
+    checks.real(name, weights)
+    must, fix = "finite and not negative", "A weight of 0 leaves a row out."
+    return checks.require(name, weights, lambda xp, w: ~((w < 0) | xp.isinf(w)), must, fix)
+
+
+def _check_missing_weights(xp: Any, X: Any, y: Any, weights: Any, length: Any) -> checks.Flag:
+    """A weight may be NaN only where there is nothing to weigh."""
+    if not X.shape[: weights.ndim] == y.shape[: weights.ndim] == weights.shape:
+        return True
+    absent = xp.isnan(y).all(axis=tuple(range(weights.ndim, y.ndim)))
+    absent |= xp.isnan(X).any(axis=tuple(range(weights.ndim, X.ndim)))
+    needed = xp.atleast_1d(xp.where(absent, 1, weights))
+    return checks.finite("weights", needed[: None if length is None else int(length)])

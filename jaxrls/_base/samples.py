@@ -1,0 +1,81 @@
+"""The data of a call, and the `length` at which it stops."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from . import checks
+from .arrays import is_concrete
+from .convert import ArrayLike, as_numbers
+
+Length: TypeAlias = int | np.integer | Int[Array, ""]
+
+
+class Layout(eqx.Module):
+    """The `shape` of one sample of the caller's `y`, and whether that is a `vector` measurement."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    vector: bool = eqx.field(static=True)
+
+    @property
+    def outputs(self) -> bool:
+        """Whether `y` holds several outputs, each with its own coefficients."""
+        return bool(self.shape) and not self.vector
+
+
+class Samples(NamedTuple):
+    """A series, or inside a step one sample of it. NaN marks what is missing.
+
+    They arrive in the caller's shapes, and gain a `layout` as they are arranged in these:
+
+    Attributes:
+        y: `(T, m)` for a filter, and `(T, m, k)` for a regression with k outputs.
+        inputs: A filter's u, as given, or None. A regression's features, `(T, m, n)`.
+        weights: A regression's `(T, m)`, or None.
+    """
+
+    y: Array
+    inputs: Any = None
+    weights: Any = None
+    layout: Any = None
+
+
+def series(name: str, value: ArrayLike, check: Callable, length: Any = None) -> Array:
+    """Convert data, and `check` the rows before `length` if they can be seen."""
+    array = as_numbers(name, value)
+    if is_concrete(array) and is_concrete(length):
+        whole = length is None or not np.ndim(array)
+        check(name, array if whole else np.asarray(array)[: int(length)])
+    return array
+
+
+def admit_y(y: ArrayLike, length: Any) -> Array:
+    """`series`, for the measurements. It also refuses a `length` that can be seen to be wrong."""
+    if length is not None:
+        y = as_numbers("y", y)
+        if np.ndim(length) or not jnp.issubdtype(jnp.result_type(length), jnp.integer):
+            fix = "Use jax.vmap for many."
+            raise TypeError(f"length must be one integer, but got {length!r:.60}. {fix}")
+        if is_concrete(length):
+            check_length(length, y)
+    return series("y", y, checks.not_infinite, length)
+
+
+def check_length(length: Any, y: Any) -> checks.Flag:
+    if length is None:
+        return True
+    steps = np.shape(y)[0] if np.ndim(y) else 0
+    must = f"between 0 and the number of rows, {steps}"
+    return checks.require("length", length, lambda _, x: (x >= 0) & (x <= steps), must)
+
+
+def until(length: Array | None, array: Any, fill: Any) -> Any:
+    """`array` with `fill` in the rows from `length` on. None fills in the first row."""
+    if length is None or array is None:
+        return array
+    running = (jnp.arange(len(array)) < length).reshape(-1, *[1] * (array.ndim - 1))
+    return jnp.where(running, array, array[:1] if fill is None else fill)

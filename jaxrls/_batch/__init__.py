@@ -1,0 +1,1 @@
+"""Fits to all the data at once."""

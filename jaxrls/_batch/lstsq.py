@@ -1,0 +1,159 @@
+"""Linear least squares on all the data at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._base import checks
+from .._base.arrays import at_precision, diagonal
+from .._base.convert import ArrayLike
+from .._base.covariance import as_matrix, check_covariance
+from .._base.parameters import Learnable, function, parameter, unwrap
+from .._base.regression import admit
+from .._base.samples import Samples
+from .._execution import compiled, over_batch, staged
+from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
+from .._filtering.state import Carry
+from .._math.numerics import abs2, divide
+from .._math.qr import QR
+from .._math.solve import solve
+from .._math.statistics import Statistic
+from .._recursive.state import ESTIMATED, RLSState
+from .results import LinearResult, complete_rows, uncertainty
+
+
+class LstsqResult(LinearResult):
+    """The result of `lstsq`: the fields of `BatchResult`, `predict`, and these.
+
+    Attributes:
+        cov: The coefficients' covariance in the data's units: `(n, n)`, or `(k, n, n)` for
+            k outputs. It is `inf` for the coefficients that the data do not determine.
+        stderr: Their standard errors.
+        noise_var: The noise variance: estimated, or the mean of the given ones.
+        rank: How many independent directions the data and the prior determine.
+    """
+
+    cov: Inexact[Array, "..."]
+    stderr: Float[Array, "n *k"]
+    noise_var: Float[Array, "*k"]
+    rank: Int[Array, ""]
+    _samples: Inexact[Array, "rows n+k"]
+    _weights: Float[Array, " rows"]
+    _given_noise: Float[Array, ""]
+
+    @property
+    def state(self) -> RLSState:
+        """The state of an `RLS` that has seen the same data, to continue from."""
+        return _state(self)
+
+
+def lstsq(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    noise_cov: Learnable | None = None,
+    prior: Gaussian | None = None,
+    ridge: Learnable = 0.0,
+    basis: Callable | None = None,
+) -> LstsqResult:
+    """Minimise Σ wₜ eₜ² + ridge ‖b‖² + (b − m)ᵀ Π⁻¹ (b − m), where e = y − X b.
+
+    Rows with a NaN are left out. If `X` is rank deficient, `coef` has the least norm.
+
+    Args:
+        X: `(T, n)`, or `(T,)` for one regressor or a basis's input.
+        y: `(T,)`, or `(T, k)` for k outputs.
+        weights: w, `(T,)`.
+        noise_cov: The known covariance V of the noise across rows, for eᵀ V⁻¹ e: a scalar,
+            `(T,)` or `(T, T)`. Without it the noise level is estimated.
+        prior: `Gaussian(m, Π)`, in units of the noise variance unless `noise_cov` is given.
+        ridge: The penalty: a scalar, or `(n,)` for one on each coefficient.
+        basis: A map from one input to its features.
+    """
+    data, prior = admit(X, y, weights), unwrap(as_prior(prior))
+    V = None if noise_cov is None else unwrap(parameter("noise_cov", noise_cov))
+    ridge = unwrap(parameter("ridge", ridge))
+    singular = 'To hold something exactly, use RLS(form="joseph").'
+    valid = checks.not_negative("ridge", ridge) & check_gaussian("prior's", prior, singular)
+    if V is not None:
+        valid &= check_covariance("noise_cov", V, definite=singular)
+    basis = None if basis is None else function("basis", unwrap(basis))
+    return _lstsq(data, V, prior, ridge, basis, valid)
+
+
+class Problem(NamedTuple):
+    """What `lstsq` solved: rows [x y], led by the prior's and the penalty's, with their weights."""
+
+    samples: Inexact[Array, "rows n+k"]
+    weights: Float[Array, " rows"]
+    given_noise: Float[Array, ""]
+
+
+def problem_of(fit: LstsqResult) -> Problem:
+    return Problem(fit._samples, fit._weights, fit._given_noise)
+
+
+@compiled
+def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any) -> LstsqResult:
+    rows, shape = complete_rows(basis, data, V, prior, ridge), data.y.shape
+    X, y, w, present = rows.X, rows.y, rows.weights, rows.present
+    (steps, n), k = X.shape, y.shape[1]
+    V, prior, ridge = at_precision((V, prior, ridge), X.dtype)
+    if ridge.shape not in [(), (n,)]:
+        must = f"a scalar or have shape ({n},)"
+        raise ValueError(f"ridge must be {must}, but got shape {ridge.shape}.")
+
+    samples, noise = jnp.concatenate([X, y], axis=1), jnp.asarray(ESTIMATED, w.dtype)
+    if V is not None:
+        V = as_matrix("noise_cov", V, steps, compact=True)
+        noise = divide((diagonal(V) if V.ndim == 2 else V.real).sum(), jnp.asarray(steps, w.dtype))
+        if V.ndim == 1:
+            w = divide(w, V.real)
+        elif data.weights is not None:
+            raise ValueError(
+                "Give weights or a full noise_cov, but got both. Fold the weights into noise_cov."
+            )
+        else:
+            V = jnp.where(present[:, None] & present[None, :], V, jnp.eye(steps, dtype=V.dtype))
+            factor = jnp.linalg.cholesky(V).astype(X.dtype)
+            samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
+
+    # The prior and the penalty are further samples, and come first.
+    start = to_belief(QR, prior, (n, k), X.dtype).triangle
+    samples = jnp.concatenate([start.equations(), jnp.eye(n, n + k, dtype=X.dtype), samples])
+    every_weight = jnp.concatenate([start.d, jnp.broadcast_to(ridge, (n,)), w])
+    solution = solve(samples[:, :n], samples[:, n:], every_weight)
+    coef, rank = solution.coef, solution.rank
+
+    freedom = ((every_weight > 0).sum() - rank).astype(w.dtype)
+    squares = every_weight @ abs2(samples[:, n:] - samples[:, :n] @ coef)
+    estimate = jnp.where(freedom > 0, divide(squares, freedom), jnp.inf)
+    cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
+    return LstsqResult(
+        **rows._replace(weights=w).goodness(X @ coef, shape),
+        coef=coef.reshape(n, *shape[1:]),
+        cov=cov.reshape(*shape[1:], n, n),
+        stderr=stderr.reshape(n, *shape[1:]),
+        noise_var=(estimate if V is None else jnp.broadcast_to(noise, (k,))).reshape(shape[1:]),
+        rank=rank,
+        ok=valid & rows.valid & jnp.isfinite(coef).all(),
+        _basis=basis,
+        _samples=samples,
+        _weights=every_weight,
+        _given_noise=noise,
+    )
+
+
+@compiled
+def _state(fit: LstsqResult) -> RLSState:
+    def one(fit: LstsqResult) -> RLSState:
+        empty = to_belief(QR, None, fit.coef.reshape(len(fit.coef), -1).shape, fit.coef.dtype)
+        triangle, residuals = staged(Statistic.extend)(Statistic.of(empty), *problem_of(fit)[:2])
+        carry = Carry(QR.holding(triangle), residuals=residuals, given_noise=fit._given_noise)
+        return RLSState(carry, fit.coef.ndim == 2)
+
+    return over_batch(one, fit, fit.ok.ndim)

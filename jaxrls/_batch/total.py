@@ -1,0 +1,43 @@
+"""Total least squares, for errors in the inputs too."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.arrays import eps
+from .._base.convert import ArrayLike
+from .._base.regression import admit
+from .._base.samples import Samples
+from .._execution import compiled
+from .._math.solve import implicit
+from .results import LinearResult, real_rows
+
+
+def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
+    """Minimise the distances of the points (x, y) from the plane y = x · b, at right angles.
+
+    This is the right fit when every column of `X` is as noisy as `y`. Scale the columns
+    until that is so, and centre them in place of an intercept. Rows with a NaN are left
+    out. `ok` is False if there is no unique solution.
+
+    Args:
+        X: `(T, n)` or `(T,)`.
+        y: `(T,)`.
+    """
+    return _total_lstsq(admit(X, y))
+
+
+@compiled
+def _total_lstsq(data: Samples) -> LinearResult:
+    rows = real_rows(data)
+    X, y, n = rows.X, rows.y[:, 0], rows.X.shape[1]
+    both = jnp.pad(jax.lax.stop_gradient(jnp.column_stack([X, y])), ((0, n + 1), (0, 0)))
+    _, s, Vh = jnp.linalg.svd(both, full_matrices=False)
+    normal = Vh[n]
+    unique = (s[n - 1] - s[n] > (n + 1) * eps(s) * s[0]) & (jnp.abs(normal[n]) > (n + 1) * eps(s))
+
+    def distances(b: Array) -> Array:
+        return jnp.sum(((y - X @ b) / s[0]) ** 2) / (1 + b @ b)
+
+    coef = implicit(jax.grad(distances), -normal[:n] / normal[n])
+    return rows.linear_result(coef, unique)

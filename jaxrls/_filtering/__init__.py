@@ -1,0 +1,1 @@
+"""The one driver, the one step, and the result that all recursive estimators share."""

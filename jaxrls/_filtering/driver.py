@@ -1,0 +1,138 @@
+"""The one driver: from an estimator and its data to a result.
+
+The functions here run under `jit`. What they are given has been converted already, and checked
+as far as its values could be seen.
+"""
+
+import abc
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from .._base import per_step
+from .._base.arrays import at_precision, common_dtype
+from .._base.checks import Flag
+from .._base.parameters import unwrap
+from .._base.record import Record, replace
+from .._base.samples import Samples, check_length, until
+from .._execution import compiled, staged
+from .loops import Job, Loop, Report, Sweep, through_time
+from .step import Stages, Step
+
+
+class Estimator(Record):
+    """An immutable set of hyperparameters, with `init`, `step`, `run` and `loss`."""
+
+    _result_type: ClassVar[type]
+    #: The fields of that result that are filled only when named in `keep`.
+    _keepable: ClassVar[tuple[str, ...]]
+
+    def at(self, index: int | slice | np.ndarray | Array) -> Self:
+        """The model for one step (an integer) or for some (a slice) of its `PerStep` values."""
+        return per_step.at(self, index)
+
+    @abc.abstractmethod
+    def _stages(self) -> Stages:
+        """The stages of a step, on this model's values. The model is unwrapped by then."""
+
+    @abc.abstractmethod
+    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, Flag]:
+        """The data in the shapes that the stages take, and whether it is valid."""
+
+    def _check_state(self, state: Any) -> Flag:
+        """Refuse a caller's state that this model cannot go on from."""
+        return True
+
+    def _loop(self, job: Job) -> Loop:
+        return through_time
+
+    def _losses(self) -> dict[str, Any]:
+        """Those of `losses` that this kind of estimator has, and must work out itself."""
+        return {}
+
+
+def stages_of(model: Estimator) -> Any:
+    return model._stages()
+
+
+def loss_of(model: object, name: str) -> Any:
+    """The estimator's own version of the loss of that `name`."""
+    losses = model._losses() if isinstance(model, Estimator) else {}
+    if name not in losses:
+        raise TypeError(
+            f"The {name} loss is not defined for model, which is a {type(model).__name__}."
+            " Use losses.prediction_error, or a loss of your own."
+        )
+    return losses[name]
+
+
+def negative_loglik(model: Any, *data: Any, **options: Any) -> Array:
+    return -model.run(*data, **options).loglik
+
+
+def prepare(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple = ()) -> Job:
+    """Unwrap, choose one precision, check, and start."""
+    model = unwrap(model)
+    samples, valid = model._arrange(data, length, common_dtype(model, state, data))
+    per_step.check_lengths(model, len(samples.y))
+    model = per_step.map_rows(lambda x: until(length, x, None), model)
+    stages = at_precision(model, samples.y.dtype)._stages()
+    valid &= check_length(length, samples.y) & stages.check(samples)
+    if state is not None:
+        valid &= model._check_state(state)
+    carry = stages.start(state, samples)
+    job = Job(stages, carry, samples, length, jnp.asarray(valid), keep, through_time)
+    return replace(job, loop=model._loop(job))
+
+
+def sweep(job: Job, report: Report) -> Sweep:
+    """Pass through the series. If anything is not ok, the log-likelihood is NaN."""
+    swept = job.loop(job, report)
+    ok = swept.ok & job.valid & job.stages.finite(swept.carry)
+    return swept._replace(loglik=jnp.where(ok, swept.loglik, jnp.nan), ok=ok)
+
+
+def staged_sweep(job: Job, report: Report) -> Sweep:
+    """`sweep`, as one piece of work for the back end. A single sample is not worth that."""
+    whole = functools.partial(sweep, report=report)
+    return (whole if len(job.samples.y) == 1 else staged(whole))(job)
+
+
+def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:
+    """Sweep, and assemble the estimator's result."""
+    layout, unwanted = job.samples.layout, set(model._keepable) - set(job.keep)
+
+    def report(step: Step) -> dict[str, Array]:
+        return {k: x for k, x in job.stages.report(step, layout).items() if k not in unwanted}
+
+    carry, fields, loglik, ok = sweep(job, report)
+    state = job.stages.finish(carry, layout)
+    return model._result_type(**fields, state=state, loglik=loglik, ok=ok)
+
+
+@functools.partial(compiled, static=["keep"])
+def run(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple[str, ...]) -> Any:
+    return result(model, prepare(model, state, data, length, keep))
+
+
+@functools.partial(compiled, static=["keep"])
+def step(model: Estimator, state: Any, sample: Samples, keep: tuple[str, ...]) -> tuple[Any, Any]:
+    """A run on one sample, split into the state and a row."""
+    out = run(model, state, jax.tree.map(lambda x: x[None], sample), None, keep)
+    rows = replace(out, state=None, loglik=None, ok=None)
+    return out.state, replace(jax.tree.map(lambda x: x[0], rows), loglik=out.loglik, ok=out.ok)
+
+
+@functools.partial(compiled, static=["layout", "y", "inputs", "dtype"])
+def init(model: Estimator, layout: Any, y: tuple, inputs: tuple, dtype: DTypeLike | None) -> Any:
+    """The state before samples whose arranged `y` and `inputs` have these shapes."""
+    model = unwrap(model)
+    dtype = common_dtype(model if dtype is None else jnp.zeros((), dtype))
+    stages = at_precision(model, dtype)._stages()
+    nothing = Samples(jnp.zeros((0, *y), dtype), jnp.zeros((0, *inputs), dtype), None, layout)
+    return stages.finish(stages.start(None, nothing), layout)

@@ -1,0 +1,79 @@
+"""The innovation: how a measurement differs from its prediction, before anything is updated."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._math.belief import Belief, Measurement, measure
+from .._math.numerics import divide
+
+
+class Linearization(NamedTuple):
+    """A noisy function of the state, near a belief: value + matrix (x − mean) + noise(cov).
+
+    Attributes:
+        value: The function's expected value.
+        matrix: F or H. A row of H that holds a NaN is a missing component.
+        cov: Q, as a matrix; or R, as a matrix or its diagonal.
+        linear: Whether `value` is exactly `matrix @ mean`, so that no offset need be taken.
+    """
+
+    value: Inexact[Array, "m *k"]
+    matrix: Inexact[Array, "m n"]
+    cov: Inexact[Array, "..."]
+    linear: bool = False
+
+
+class PendingInnovation(NamedTuple):
+    """An innovation that is yet to be applied, and so can be wrapped, weighted or rejected.
+
+    It holds y and not the error, because the "qr" form rotates y itself to keep its digits.
+
+    Attributes:
+        observed: H, y and R, and which components are present.
+        prediction: What y was expected to be.
+        predictable: The components whose row of H is complete.
+        offset: The part of `prediction` that is not H x, if there is any.
+        weight: What each component's noise variance is divided by, if anything.
+    """
+
+    observed: Measurement
+    prediction: Inexact[Array, "m *k"]
+    predictable: Bool[Array, " m"]
+    offset: Inexact[Array, "m *k"] | None = None
+    weight: Float[Array, " m"] | None = None
+
+    @classmethod
+    def of(cls, y: Array, observation: Linearization, belief: Belief) -> Self:
+        prediction, H, R, linear = observation
+        observed = measure(H, y, R)
+        offset = None if linear else prediction - observed.H @ belief.mean
+        return cls(observed, prediction, jnp.isfinite(H).all(axis=1), offset)
+
+    @property
+    def error(self) -> Inexact[Array, "m *k"]:
+        """y minus its prediction. It means nothing where `observed.present` is False."""
+        return self.observed.y - self.prediction
+
+    def cov(self, belief: Belief) -> Inexact[Array, "m m"]:
+        """The covariance of `error`, with `inf` on the diagonal during a diffuse start."""
+        return belief.innovation_cov(self.observed.H, self.observed.R)
+
+    def with_error(self, error: Inexact[Array, "m *k"]) -> Self:
+        """With another error, such as an angle's wrapped to the circle."""
+        return self._replace(observed=self.observed._replace(y=self.prediction + error))
+
+    def weighted(self, weight: Float[Array, "*m"]) -> Self:
+        """With its noise divided by one weight, or by one for each component. Zero rejects."""
+        weight = jnp.broadcast_to(weight, self.predictable.shape).astype(self.error.real.dtype)
+        return self._replace(weight=weight if self.weight is None else self.weight * weight)
+
+    def measurement(self) -> Measurement:
+        """What a belief is to be conditioned on: y = H x + noise(R), with the weights in R."""
+        H, y, R, present = self.observed
+        if self.weight is not None:
+            w = jnp.where(self.weight > 0, self.weight, 1)
+            R = divide(R, w if R.ndim == 1 else jnp.sqrt(w)[:, None] * jnp.sqrt(w)[None, :])
+            present &= self.weight > 0
+        return Measurement(H, y if self.offset is None else y - self.offset, R, present)

@@ -1,0 +1,43 @@
+"""What passes from one sample to the next: a `Carry`, which callers hold inside a `State`."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import PyTree
+
+from .._base.record import Record
+
+
+class Carry(NamedTuple):
+    """All that an estimator knows. What it has no use for is None.
+
+    Attributes:
+        belief: The estimate and its covariance: a `Belief`, or for `LMS` a `PointEstimate`.
+        memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
+        started: Whether a filter has had its first sample.
+        residuals: The `SumOfSquares` from which a regression estimates its noise.
+        given_noise: The noise variance that a regression was given, or `ESTIMATED`.
+    """
+
+    belief: Any
+    memory: PyTree = None
+    started: Any = None
+    residuals: Any = None
+    given_noise: Any = None
+
+
+class State(Record):
+    """A `Carry` as callers see it. A subclass adds the properties that read it."""
+
+    _carry: Carry
+
+
+def carry_of(state: State) -> Carry:
+    return state._carry
+
+
+def check_state(state: object, kind: type) -> None:
+    if not isinstance(state, kind):
+        raise TypeError(
+            f"state must be a {kind.__name__}, but got {type(state).__name__}."
+            " Take it from this kind of estimator's init, step or run(...).state."
+        )

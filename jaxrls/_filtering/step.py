@@ -1,0 +1,108 @@
+"""The one step that every recursive estimator takes, and the stages that it is made of."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._base.checks import Flag
+from .._base.samples import Layout, Samples
+from .._math.belief import Correction, Measurement, with_infinite
+from .innovation import Linearization, PendingInnovation
+from .state import Carry
+
+
+class Step(NamedTuple):
+    """What one sample did: the belief that it met, its innovation, and the carry that it left."""
+
+    predicted: Any
+    innovation: PendingInnovation
+    correction: Correction
+    carry: Carry
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.carry.belief.ok & self.correction.ok
+
+
+class Stages(eqx.Module):
+    """An estimator as the driver sees it: plain values at one precision, and what to do with them.
+
+    Its fields hold arrays, or are static. They may hold `PerStep`s, of which `predict`,
+    `linearize`, `innovation` and `update` see one step's entries.
+    """
+
+    @abc.abstractmethod
+    def check(self, samples: Samples | None = None) -> Flag:
+        """Check the values, and that they suit the `samples` if there are any yet."""
+
+    @abc.abstractmethod
+    def start(self, state: Any, samples: Samples) -> Carry:
+        """The carry before these samples: from a caller's `state`, or if None from the prior."""
+
+    @abc.abstractmethod
+    def predict(self, carry: Carry, sample: Samples) -> Carry:
+        """Let one step of time pass: move the state, or forget."""
+
+    @abc.abstractmethod
+    def linearize(self, belief: Any, sample: Samples) -> Linearization:
+        """The measurement as a linear function of the state, near the predicted belief."""
+
+    def innovation(
+        self, belief: Any, observation: Linearization, sample: Samples
+    ) -> PendingInnovation:
+        """Compare the measurement with its prediction. Nothing is applied yet."""
+        innovation = PendingInnovation.of(sample.y, observation, belief)
+        return innovation if sample.weights is None else innovation.weighted(sample.weights)
+
+    def update(self, carry: Carry, innovation: PendingInnovation) -> tuple[Carry, Correction]:
+        """Apply the innovation."""
+        carry, correction = self.condition(carry, innovation.measurement())
+        if innovation.weight is None:
+            return carry, correction
+        variance = with_infinite(correction.variance, innovation.weight == 0)
+        return carry, correction._replace(variance=variance)
+
+    def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+        """The part of `update` that takes in a plain linear measurement."""
+        belief, correction = carry.belief.update(measurement)
+        return carry._replace(belief=belief), correction
+
+    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+        """The sample's row of the result, by field, in the caller's shapes."""
+        innovation, correction, shape = step.innovation, step.correction, layout.shape
+
+        def only(rows: Array, x: Array) -> Array:
+            return jnp.where(rows.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan).reshape(shape)
+
+        both = innovation.predictable[:, None] & innovation.predictable[None, :]
+        variance = jnp.where(both, correction.variance, jnp.nan)
+        return {
+            "prediction": only(innovation.predictable, innovation.prediction),
+            "error": only(innovation.observed.present, innovation.error),
+            "variance": variance if layout.vector else jnp.broadcast_to(variance[0, 0].real, shape),
+            "scored": correction.scored.reshape(shape),
+            "standardized_error": correction.standardized.reshape(shape),
+            "loglik_terms": correction.loglik.reshape(shape),
+            "identified": step.carry.belief.identified,
+            "gain": correction.gain if layout.vector else correction.gain[:, 0],
+        }
+
+    def finite(self, carry: Carry) -> Bool[Array, ""]:
+        """Whether a series has ended without overflow."""
+        return jnp.isfinite(carry.belief.mean).all()
+
+    @abc.abstractmethod
+    def finish(self, carry: Carry, layout: Layout) -> Any:
+        """The state that the caller gets."""
+
+
+def filter_step(stages: Stages, carry: Carry, sample: Samples) -> Step:
+    """Take in one sample."""
+    predicted = stages.predict(carry, sample)
+    observation = stages.linearize(predicted.belief, sample)
+    innovation = stages.innovation(predicted.belief, observation, sample)
+    carry, correction = stages.update(predicted, innovation)
+    return Step(predicted.belief, innovation, correction, carry)

@@ -1,1 +1,0 @@
-"""Least squares, in batch and recursively."""

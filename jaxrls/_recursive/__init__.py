@@ -1,0 +1,1 @@
+"""Regression one sample at a time: `RLS` and `LMS`."""

@@ -1,0 +1,49 @@
+"""Join regressions that saw separate data."""
+
+import jax
+import jax.numpy as jnp
+
+from .._base import checks
+from .._base.arrays import common_dtype
+from .._execution import compiled
+from .._filtering.state import Carry, carry_of, check_state
+from .._math.qr import QR
+from .._math.statistics import Statistic
+from .state import ESTIMATED, RLSState, has_outputs, in_form
+
+
+def merge(a: RLSState, b: RLSState) -> RLSState:
+    """Join the states of two runs on separate data into the state of one run on both.
+
+    The runs must be in the `"qr"` form, or from `lstsq`. Each side brings all that it
+    knows, so give a prior to one of them at most, and forget in neither.
+    """
+    for state in (a, b):
+        check_state(state, RLSState)
+        if not isinstance(carry_of(state).belief, QR) or state.memory is not None:
+            raise ValueError(
+                'merge needs states from form="qr" with forgetting=1.0, but got another kind.'
+            )
+    first, second = carry_of(a), carry_of(b)
+    if a.coef.shape != b.coef.shape or first.given_noise.ndim:
+        raise ValueError(
+            f"merge needs two single states of one size, but their coef have shapes {a.coef.shape}"
+            f" and {b.coef.shape}. Use jax.vmap for batches."
+        )
+    alike = checks.refuse_unless(
+        (first.given_noise == ESTIMATED) == (second.given_noise == ESTIMATED),
+        "merge needs noise_cov to be given in both runs or in neither, but only one had it.",
+    )
+    whole = checks.refuse_unless(
+        (first.belief.age == 0) & (second.belief.age == 0),
+        "merge needs runs with forgetting=1.0, but one of them has forgotten.",
+    )
+    return RLSState(_merge(first, second, alike & whole), has_outputs(b))
+
+
+@compiled
+def _merge(a: Carry, b: Carry, valid: checks.Flag) -> Carry:
+    a, b = (in_form(x, QR, common_dtype(a, b)) for x in (a, b))
+    first, second = (Statistic(x.belief.triangle, x.residuals) for x in (a, b))
+    both = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), first.join(second))
+    return b._replace(belief=QR.holding(both.triangle), residuals=both.residuals)

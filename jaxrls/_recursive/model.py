@@ -1,0 +1,164 @@
+"""The public calls that `RLS` and `LMS` share."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Generic, NamedTuple, TypedDict, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._base import checks
+from .._base.arrays import is_concrete
+from .._base.convert import ArrayLike
+from .._base.parameters import release
+from .._base.record import partial_method
+from .._base.regression import admit, arrange
+from .._base.samples import Layout, Length, Samples
+from .._execution import compiled
+from .._filtering import driver
+from .._filtering.state import check_state
+from .._math.statistics import mean_square
+from .result import RecursiveResult
+from .state import LMSState, RLSState
+
+StateType = TypeVar("StateType", RLSState, LMSState)
+
+
+class RunOptions(TypedDict, total=False):
+    """The keyword arguments of `run` that a loss takes."""
+
+    weights: ArrayLike | None
+    state: RLSState | LMSState | None
+    length: Length | None
+
+
+class Call(NamedTuple):
+    """The arguments of `run`, as the driver takes them."""
+
+    state: Any
+    data: Samples
+    length: Any
+
+
+class Recursive(driver.Estimator, Generic[StateType]):
+    """A regression whose coefficients are updated by each sample."""
+
+    _basis: eqx.AbstractVar[Any]
+    _state_type: ClassVar[type]
+    _result_type = RecursiveResult
+    _shown = ("basis",)
+
+    @property
+    def basis(self) -> Callable | None:
+        """The map from one input to its features, if there is one."""
+        return release(self._basis)
+
+    def init(
+        self, n_features: int, n_outputs: int | None = None, *, dtype: DTypeLike | None = None
+    ) -> StateType:
+        """The state before any sample.
+
+        Args:
+            n_features: The number of coefficients: with a basis, how many features it gives.
+            n_outputs: k, if each `y` is a vector of outputs that share their regressors.
+            dtype: The type of the data to come. By default, that of the model.
+        """
+        shape: tuple = () if n_outputs is None else (checks.count("n_outputs", n_outputs),)
+        y, X = (1, *(shape or (1,))), (1, checks.count("n_features", n_features))
+        return driver.init(self, Layout(shape, vector=False), y, X, dtype)
+
+    @partial_method
+    def step(
+        self,
+        state: StateType,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        weight: ArrayLike = 1.0,
+        keep: Iterable[str] = (),
+    ) -> tuple[StateType, RecursiveResult]:
+        """Take in one sample. Gives the new state, and that sample's row of a result."""
+        weights = None if type(weight) is float and weight == 1 else weight
+        sample = admit(x, y, weights, names=("x", "weight"))
+        check_state(state, self._state_type)
+        self._check_state(state)
+        shapes = np.shape(sample.inputs), np.shape(sample.y)
+        if len(shapes[0]) > 2 or len(shapes[1]) > 1:
+            raise ValueError(
+                f"x and y must be one sample, but got shapes {shapes[0]} and {shapes[1]}."
+                " Use run for a series."
+            )
+        if len(shapes[0]) < 2 and shapes[1]:
+            _refuse_partial_rows(sample.y, None)
+        return driver.step(self, state, sample, checks.kept(keep, self._keepable))
+
+    def run(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        state: StateType | None = None,
+        keep: Iterable[str] = (),
+        length: Length | None = None,
+    ) -> RecursiveResult:
+        """Take in a series. NaN in `X` or `y` marks a missing sample.
+
+        Args:
+            X: `(T, n)`; `(T,)` for one regressor or a basis's input; or `(T, m, n)` for m
+                measurements a step.
+            y: `(T,)`; `(T, k)` for k outputs; or `(T, m)` with the third kind of `X`.
+            weights: `(T,)`, each a sample's share of the loss. Zero leaves it out.
+            state: Where to continue from. By default, the prior.
+            keep: Further fields to fill: `"gain"`, and for an `RLS`, `"cov"` and `"noise_var"`.
+            length: Stop after this many rows, for padded series under `vmap`.
+        """
+        call = self._admit(X, y, weights=weights, state=state, length=length)
+        return driver.run(self, *call, checks.kept(keep, self._keepable))
+
+    @partial_method
+    def _admit(
+        self, X: Any, y: Any, *, weights: Any = None, state: Any = None, length: Any = None
+    ) -> Call:
+        """Convert a series, and refuse what can be seen to be wrong with it or the state."""
+        data = admit(X, y, weights, length)
+        if state is not None:
+            check_state(state, self._state_type)
+            self._check_state(state)
+        if np.ndim(data.inputs) < 3 and np.ndim(data.y) == 2:
+            _refuse_partial_rows(data.y, length)
+        return Call(state, data, length)
+
+    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
+        samples, valid = arrange(self.basis, data, length, dtype)
+        return samples, valid & _check_whole_rows(samples.y)
+
+    def _losses(self) -> dict[str, Any]:
+        return {"residual": Recursive._residual}
+
+    def _residual(self, X: Any, y: Any, **options: Any) -> Array:
+        return _residual(self, *self._admit(X, y, **options))
+
+
+@compiled
+def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Float[Array, ""]:
+    job = driver.prepare(model, state, data, length)
+    (y, X, weights, _), swept = job.samples, driver.staged_sweep(job, lambda _: None)
+    present = jnp.isfinite(X).all(axis=2, keepdims=True) & jnp.isfinite(y)
+    residuals = y - jnp.where(jnp.isfinite(X), X, 0) @ swept.carry.belief.mean
+    return mean_square(residuals, present, 1.0 if weights is None else weights[..., None], swept.ok)
+
+
+def _refuse_partial_rows(y: Any, length: Any) -> None:
+    if is_concrete(y) and is_concrete(length):
+        _check_whole_rows(np.atleast_2d(y)[: None if length is None else int(length)])
+
+
+def _check_whole_rows(y: Any) -> checks.Flag:
+    def whole(xp: Any, y: Any) -> Any:
+        return xp.isnan(y).all(axis=-1) == xp.isnan(y).any(axis=-1)
+
+    fix = "Its outputs share one covariance; use jax.vmap over the outputs instead."
+    return checks.require("y", y, whole, "wholly present or wholly missing in each row", fix)

@@ -1,0 +1,172 @@
+"""Recursive least squares."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import losses
+from .._base import checks, per_step
+from .._base.arrays import at_precision
+from .._base.convert import ArrayLike
+from .._base.parameters import function, unwrap
+from .._base.per_step import Value, Varying
+from .._base.record import partial_method
+from .._base.regression import query
+from .._base.samples import Samples, series
+from .._execution import compiled
+from .._filtering import driver
+from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
+from .._filtering.loops import Job, Loop, through_time
+from .._filtering.state import carry_of, check_state
+from .._math.numerics import abs2, divide, scaled
+from . import blocks
+from .factor import Exponential
+from .model import Recursive, RunOptions
+from .stages import RLSStages, Strategy, check_memory
+from .state import FORMS, RLSState, check_units, has_outputs, in_form, noise_unit, per_output
+from .window import Window
+
+Form = Literal["qr", "sqrt", "joseph", "standard", "information"]
+
+
+class RLS(Recursive[RLSState]):
+    """Recursive least squares.
+
+    After sample t, `coef` minimises λᵗ (b − m)ᵀ Π⁻¹ (b − m) + Σⱼ λᵗ⁻ʲ wⱼ eⱼᵀ R⁻¹ eⱼ, where
+    eⱼ = yⱼ − Xⱼ b and the prior is `Gaussian(m, Π)`.
+
+    Args:
+        forgetting: λ, in (0, 1]; a `PerStep` of such; or a strategy from `jaxrls.forgetting`.
+        prior: What is known before the first sample. `None` is no knowledge, exactly.
+        noise_cov: R, taken as known. `None` runs with R = 1 and estimates the noise level:
+            `variance`, `cov`, `loglik` and the prior are then in units of the noise variance.
+        basis: A map from one input to its features, from `jaxrls.basis` or your own.
+        form: `"qr"`, `"sqrt"`, `"joseph"`, `"standard"` or `"information"`.
+    """
+
+    forgetting: Value | Strategy
+    prior: Gaussian | None
+    noise_cov: Value | None
+    _basis: Any
+    form: Form = eqx.field(static=True)
+    _diffuse: bool = eqx.field(static=True)
+    _state_type = RLSState
+    _keepable = ("cov", "gain", "noise_var")
+
+    def __init__(
+        self,
+        forgetting: Varying | Strategy = 1.0,
+        *,
+        prior: Gaussian | None = None,
+        noise_cov: Varying | None = None,
+        basis: Callable | None = None,
+        form: Form = "qr",
+    ):
+        given: Any = forgetting
+        is_strategy = isinstance(unwrap(given), Strategy)
+        self.forgetting = given if is_strategy else per_step.varying("forgetting", given)
+        self.prior = as_prior(prior)
+        self.noise_cov = per_step.optional("noise_cov", noise_cov)
+        self._basis = None if basis is None else function("basis", basis)
+        self.form = checks.choice("form", form, FORMS)
+        self._diffuse = may_be_diffuse(prior)
+        unwrap(self)._stages().check()
+
+    def predict(self, state: RLSState, X: ArrayLike) -> tuple[Array, Array]:
+        """Predictions for new inputs, and the variance of each one's error, noise included.
+
+        The variance is in the data's units, and `inf` for what the state cannot predict.
+        It is that of the coefficients as they stand, before any further forgetting.
+        """
+        check_state(state, RLSState)
+        if self.noise_cov is not None:
+            check_units(carry_of(state), known=True)
+        return _predict(self, state, series("X", X, checks.not_infinite))
+
+    def loss(self, X: ArrayLike, y: ArrayLike, **options: Unpack[RunOptions]) -> Float[Array, ""]:
+        """The default loss, `losses.nll`. It takes the arguments of `run`."""
+        return losses.nll(self, X, y, **options)
+
+    def _stages(self) -> RLSStages:
+        forgetting: Any = self.forgetting
+        strategy = forgetting if isinstance(forgetting, Strategy) else Exponential(forgetting)
+        # A strategy's memory outlives the call, so it must see the belief's lasting structure.
+        diffuse = self._diffuse or strategy is forgetting
+        return RLSStages(strategy, self.prior, self.noise_cov, self.form, diffuse)
+
+    @partial_method
+    def _check_state(self, state: RLSState) -> checks.Flag:
+        valid = check_units(carry_of(state), known=self.noise_cov is not None)
+        return valid & check_memory(self.forgetting, state.memory)
+
+    def _loop(self, job: Job) -> Loop:
+        if blocks.pay_for(job):
+            return blocks.in_blocks
+        return functools.partial(through_time, recompute=not isinstance(self.forgetting, Window))
+
+    def _losses(self) -> dict[str, Any]:
+        nll = RLS._concentrated if self.noise_cov is None else driver.negative_loglik
+        return {**super()._losses(), "nll": nll}
+
+    def _concentrated(self, X: Any, y: Any, **options: Any) -> Array:
+        return _concentrated(self, *self._admit(X, y, **options))
+
+
+def _noise_of_rows(noise_cov: Any, shape: tuple[int, ...]) -> Float[Array, " rows"]:
+    """The given variance of each measurement in an array of `shape`, flattened."""
+    per_step.check_lengths(noise_cov, shape[0] if shape else 1)
+    variances = per_step.entries(noise_cov).real
+    if len(per_step.entry_shape(noise_cov)) == 2:
+        variances = jnp.diagonal(variances, axis1=-2, axis2=-1)
+    if isinstance(noise_cov, per_step.PerStep):
+        variances = variances.reshape(len(variances), *[-1] * (len(shape) > 1))
+    return jnp.broadcast_to(variances, shape or (1,)).reshape(-1)
+
+
+@compiled
+def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
+    model, carry = unwrap(model), carry_of(state)
+    if batch := carry.given_noise.shape:
+        fix = "Use jax.vmap."
+        raise ValueError(f"state must be one state, but got a batch of shape {batch}. {fix}")
+    rows, complete, shape = query(model.basis, X, carry.belief.mean)
+    carry = in_form(carry, type(carry.belief), rows.dtype)
+    spread, diffuse = jax.vmap(lambda x: carry.belief.project(x[None]))(rows)
+    spread = jnp.where(diffuse, jnp.inf, spread[:, 0].real)[:, 0]
+    noise, unit, valid = jnp.abs(carry.given_noise), noise_unit(carry), model._stages().check()
+    if model.noise_cov is not None:
+        noise = _noise_of_rows(at_precision(model.noise_cov, rows.dtype), shape)
+        unit, valid = jnp.ones_like(unit), valid & check_units(carry, known=True)
+
+    def shaped(x: Array) -> Array:
+        x = jnp.where(complete & valid, x, jnp.nan).reshape(*shape, x.shape[1])
+        return per_output(x, has_outputs(state))
+
+    return shaped(rows @ carry.belief.mean), shaped(scaled(spread + noise, unit))
+
+
+@compiled
+def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Float[Array, ""]:
+    """−loglik at the best noise level of each output. `losses.nll` has the formula."""
+
+    def scores(model: RLS) -> Any:
+        job = driver.prepare(model, state, data, length)
+        return driver.staged_sweep(job, lambda step: step.correction)
+
+    _, errors, _, ok = scores(model)
+    halves, spread = 2 if jnp.iscomplexobj(errors.error) else 1, jnp.log(errors.error_variance)
+    if model.basis is not None and model.prior is None and state is None:
+        plain = scores(RLS(basis=model.basis, form=model.form))
+        spread, ok = spread - jnp.log(plain.reports.error_variance), ok & plain.ok
+    n = errors.scored.sum((0, 1)).astype(spread.dtype)
+    mean_square = divide(abs2(errors.standardized).sum((0, 1)), n)
+    # An exact fit has no best noise level, so give it the least that there is.
+    mean_square = jnp.maximum(mean_square, jnp.finfo(n.dtype).tiny)
+    fit = (n * (jnp.log(mean_square) + 1 + math.log(2 * math.pi / halves))).sum()
+    return jnp.where(ok, halves / 2 * (spread.sum() + fit), jnp.nan)

@@ -1,0 +1,169 @@
+"""The stages of a regression, and the `Strategy` that varies those of `RLS`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base import checks, per_step
+from .._base.arrays import diagonal
+from .._base.covariance import as_matrix
+from .._base.parameters import Checked, check
+from .._base.samples import Layout, Samples
+from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
+from .._filtering.innovation import Linearization
+from .._filtering.state import Carry, carry_of
+from .._filtering.step import Stages, Step
+from .._math.belief import Belief, Correction, Measurement, measure
+from .._math.statistics import SumOfSquares
+from .state import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
+
+
+class RegressionStages(Stages):
+    """The stages that all regressions share: the features are H."""
+
+    def linearize(self, belief: Any, sample: Samples) -> Linearization:
+        X = sample.inputs
+        prediction = jnp.where(jnp.isfinite(X), X, 0) @ belief.mean
+        return Linearization(prediction, X, self.noise(X), linear=True)
+
+    def noise(self, X: Array) -> Array:
+        """R, for the rows of X."""
+        return jnp.ones(len(X), X.real.dtype)
+
+    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+        coef = per_output(step.carry.belief.mean, layout.outputs)
+        return {**super().report(step, layout), "coef": coef}
+
+    def check_size(self, state: RLSState | LMSState, samples: Samples) -> None:
+        needed = (samples.inputs.shape[2], samples.y.shape[2])[: 1 + samples.layout.outputs]
+        if state.coef.shape != needed:
+            raise ValueError(
+                f"state has coefficients of shape {state.coef.shape}, but this data needs {needed}."
+                f" Use init({', '.join(map(str, needed))}), or jax.vmap for a batch."
+            )
+
+
+class Strategy(Checked):
+    """The base class of a forgetting strategy. Subclass it, and write `forget`.
+
+    Its fields may be arrays, wrappers or `PerStep`; its methods see one step's plain values.
+    A field named `factor` also discounts the estimate of the noise variance.
+    """
+
+    def init(self, prior: Belief) -> PyTree:
+        """The memory to carry from step to step: a pytree of arrays, or by default nothing."""
+        return None
+
+    def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
+        """The belief and memory that the next sample meets.
+
+        Args:
+            belief: The belief after the last sample. It has `mean`, `(n, k)` for k outputs,
+                `cov` and `identified`. Three methods give a changed one: `discount(factor)`
+                divides the covariance, `discount_along(x, factor)` forgets as `Directional`
+                does, and `restart(cov)` replaces the covariance. What the form cannot
+                serve makes `ok` False.
+            memory: What `init`, or this method last time, gave.
+            X: The next sample's features, `(m, n)`, with zeros in the rows that are missing.
+        """
+        return belief, memory
+
+    def _check_use(self, form: str, prior: Any) -> checks.Flag:
+        """Refuse a form or a prior that the strategy cannot work with."""
+        return True
+
+    def _check_memory(self, memory: PyTree) -> checks.Flag:
+        """Refuse the memory of a caller's state, if the strategy cannot go on from it."""
+        return True
+
+    def _resume(self, memory: PyTree, prior: Belief, m: int) -> PyTree:
+        """The memory to go on with, for samples of m rows, given that of a caller's state."""
+        fresh = self.init(prior)
+        ours, theirs = (jax.tree.flatten(jax.tree.map(jnp.shape, x)) for x in (fresh, memory))
+        return in_types_of(fresh, memory) if ours == theirs else fresh
+
+    def _predict(self, carry: Carry, X: Array) -> Carry:
+        """The whole of the predict stage."""
+        belief, memory = self.forget(carry.belief, carry.memory, X)
+        residuals = carry.residuals.discount(getattr(self, "factor", 1.0))
+        return carry._replace(belief=belief, memory=memory, residuals=residuals)
+
+    def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+        """The whole of the update, for a strategy that must see the sample."""
+        belief, correction = carry.belief.update(measurement)
+        residuals = carry.residuals.score(correction)
+        return carry._replace(belief=belief, residuals=residuals), correction
+
+
+class RLSStages(RegressionStages):
+    """Forget, then update. Unless it is `diffuse`, the prior is finite."""
+
+    strategy: Strategy
+    prior: Any
+    noise_cov: Any
+    form: str = eqx.field(static=True)
+    diffuse: bool = eqx.field(static=True)
+
+    def check(self, samples: Samples | None = None) -> checks.Flag:
+        definite = needs_inverse(self.form)
+        valid = check(self.strategy) & self.strategy._check_use(self.form, self.prior)
+        valid &= check_gaussian("prior's", self.prior, definite)
+        if self.noise_cov is not None:
+            valid &= per_step.check_covariance("noise_cov", self.noise_cov, definite)
+        return valid
+
+    def start(self, state: RLSState | None, samples: Samples) -> Carry:
+        (_, m, n), k, dtype = samples.inputs.shape, samples.y.shape[2], samples.y.dtype
+        prior = to_belief(FORMS[self.form], self.prior, (n, k), dtype, self.diffuse)
+        noise = jnp.asarray(ESTIMATED, samples.y.real.dtype)
+        if state is None:
+            residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
+            carry = Carry(prior, memory, residuals=residuals, given_noise=noise)
+        else:
+            self.check_size(state, samples)
+            carry = in_form(carry_of(state), FORMS[self.form], dtype)
+        if isinstance(self.noise_cov, per_step.PerStep):
+            noise = jnp.abs(carry.given_noise)
+        elif self.noise_cov is not None:
+            noise = _level(self.noise_cov)
+        memory = self.strategy._resume(carry.memory, prior, m)
+        return carry._replace(memory=memory, given_noise=noise)
+
+    def predict(self, carry: Carry, sample: Samples) -> Carry:
+        X, _, _, present = measure(sample.inputs, sample.y, self.noise(sample.inputs))
+        present = present if sample.weights is None else present & (sample.weights > 0)
+        if self.noise_cov is not None:
+            carry = carry._replace(given_noise=_level(self.noise_cov))
+        return self.strategy._predict(carry, jnp.where(present[:, None], X, 0))
+
+    def noise(self, X: Array) -> Array:
+        if self.noise_cov is None:
+            return super().noise(X)
+        R = as_matrix("noise_cov", self.noise_cov, len(X), compact=True)
+        return R.astype(X.dtype) if R.ndim == 2 else R.real
+
+    def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+        return self.strategy._condition(carry, measurement)
+
+    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+        noise = per_output(noise_var(step.carry), layout.outputs)
+        return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": noise}
+
+    def finish(self, carry: Carry, layout: Layout) -> RLSState:
+        return RLSState(carry._replace(belief=carry.belief.with_diffuse()), layout.outputs)
+
+
+def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:
+    return not isinstance(forgetting, Strategy) or forgetting._check_memory(memory)
+
+
+def in_types_of(template: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, x: x.astype(jnp.result_type(a)), template, tree)
+
+
+def _level(noise_cov: Array) -> Float[Array, ""]:
+    """One variance to stand for a given covariance."""
+    return (diagonal(noise_cov) if noise_cov.ndim == 2 else noise_cov.real).mean()

@@ -1,0 +1,135 @@
+"""The states of `RLS` and `LMS`, and what an RLS's carry says of the noise."""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
+
+from .._base import checks
+from .._base.arrays import at_precision, diagonal, is_concrete
+from .._base.record import Record, replace
+from .._execution import compiled, over_batch
+from .._filtering.state import Carry, State
+from .._math.belief import Belief
+from .._math.forms import COVARIANCE_FORMS, CovarianceForm
+from .._math.numerics import divide, root, scaled
+from .._math.qr import QR
+
+FORMS: dict[str, type[Belief]] = {"qr": QR, **COVARIANCE_FORMS}
+#: `Carry.given_noise` when the noise level is not given.
+ESTIMATED = -1.0
+_COV, _IDENTIFIED = operator.attrgetter("belief.cov"), operator.attrgetter("belief.identified")
+
+
+class LMSState(Record):
+    """Everything that `LMS` knows.
+
+    Attributes:
+        coef: The coefficients, `(n,)` or `(n, k)`.
+    """
+
+    coef: Inexact[Array, "n *k"]
+
+
+class RLSState(State):
+    """Everything that `RLS` knows after some samples."""
+
+    _outputs: bool = eqx.field(static=True)
+    _shown = ("memory", "coef", "stderr", "noise_var")
+
+    @property
+    def coef(self) -> Inexact[Array, "n *k"]:
+        """The coefficients, `(n,)`, or `(n, k)` for k outputs."""
+        return per_output(self._carry.belief.mean, self._outputs)
+
+    @property
+    def cov(self) -> Inexact[Array, "n n"]:
+        """Their covariance, in units of the noise variance unless `noise_cov` was given."""
+        return _read(self._carry, _COV)
+
+    @property
+    def stderr(self) -> Float[Array, "n *k"]:
+        """Their standard errors, in the data's units."""
+        return per_output(_read(self._carry, _stderr), self._outputs)
+
+    @property
+    def noise_var(self) -> Float[Array, "*k"]:
+        """The noise variance of each output: estimated, with the same forgetting, or as given.
+
+        It is `inf` until there is an error to estimate it from.
+        """
+        return per_output(_read(self._carry, noise_var), self._outputs)
+
+    @property
+    def identified(self) -> Bool[Array, ""]:
+        """Whether the data so far determine every coefficient."""
+        return _read(self._carry, _IDENTIFIED)
+
+    @property
+    def memory(self) -> PyTree:
+        """What the forgetting strategy carries.
+
+        For the library's own strategies it is private, apart from `Adaptive`'s `memory.factor`.
+        """
+        return self._carry.memory
+
+
+def has_outputs(state: RLSState) -> bool:
+    return state._outputs
+
+
+def per_output(x: Array, outputs: bool) -> Array:
+    """`x` without its last axis, unless the caller's `y` has one for its `outputs`."""
+    return x if outputs else x[..., 0]
+
+
+def noise_var(carry: Carry) -> Float[Array, " k"]:
+    squares, count = carry.residuals
+    estimate = jnp.where(count > 0, divide(squares, count), jnp.inf)
+    return jnp.where(carry.given_noise == ESTIMATED, estimate, carry.given_noise)
+
+
+def noise_unit(carry: Carry) -> Float[Array, " k"]:
+    """What turns the recursion's variances into the data's units."""
+    return jnp.where(carry.given_noise == ESTIMATED, noise_var(carry), 1)
+
+
+def check_units(carry: Carry, known: bool) -> checks.Flag:
+    """Refuse to pass between given and estimated noise, whose covariances differ in units."""
+    parts = carry.given_noise, carry.belief.mean, carry.residuals.count
+    noise, mean, count = map(np.asarray, parts) if all(map(is_concrete, parts)) else parts
+    empty = (mean == 0).all(axis=(-1, -2)) & (count == 0)
+    return checks.refuse_unless(
+        ((noise != ESTIMATED) == known) | empty,
+        f"state comes from a run {'without' if known else 'with'} noise_cov, so its covariance"
+        " is in other units than this model's. Give noise_cov to both or to neither.",
+    )
+
+
+def in_form(carry: Carry, form: type[Belief], dtype: DTypeLike) -> Carry:
+    """The same knowledge in another form and type."""
+    carry = at_precision(carry, dtype)
+    belief = carry.belief
+    if issubclass(form, CovarianceForm):
+        return carry._replace(belief=form.like(belief, dtype))
+    if not isinstance(belief, QR):
+        raise ValueError(
+            'state comes from a covariance form, which form="qr" cannot continue.'
+            ' Continue it with the form that made it, or with form="joseph".'
+        )
+    triangle = belief.triangle._replace(rows=belief.triangle.rows.astype(dtype))
+    return carry._replace(belief=replace(belief, mean=belief.mean.astype(dtype), triangle=triangle))
+
+
+def _stderr(carry: Carry) -> Float[Array, "n k"]:
+    return scaled(root(diagonal(carry.belief.cov)), root(noise_unit(carry)))
+
+
+@functools.partial(compiled, static=["read"])
+def _read(carry: Carry, read: Callable[[Carry], Array]) -> Array:
+    return over_batch(read, carry, carry.given_noise.ndim)

@@ -1,0 +1,153 @@
+"""What a file says of each class: named entries, which outlast any change of its layout.
+
+A model's entries are its constructor's arguments, and a result's are its attributes. So a new
+argument or attribute needs nothing here if it has a default, which older files then take.
+`docs/saving.md` lists the entries. Their names and meanings never change without a new
+`archive.VERSION` and a migration.
+"""
+
+import dataclasses
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .. import basis, forgetting
+from .._base import parameters
+from .._base.convert import as_array
+from .._base.per_step import PerStep
+from .._batch import curve, lstsq
+from .._batch.results import LinearResult
+from .._diagnostics import Diagnostics, Verdict
+from .._filtering.gaussian import Gaussian, may_be_diffuse
+from .._filtering.state import Carry, carry_of
+from .._learning.fit import FitResult
+from .._math import forms
+from .._math.diffuse import Diffuse
+from .._math.qr import QR, Triangle
+from .._math.statistics import Statistic, SumOfSquares
+from .._recursive import lms, rls, window
+from .._recursive.result import RecursiveResult
+from .._recursive.state import LMSState, RLSState, has_outputs
+from .._state_space import beliefs, extended, kalman, parts, results, steady, structural
+
+REQUIRED = inspect.Parameter.empty
+
+
+class Kind(NamedTuple):
+    """How a class is taken apart into entries, and made again.
+
+    Attributes:
+        cls: The class.
+        defaults: For each entry: `REQUIRED`, a value, or a function of the entries before it.
+        values: Gives an instance's entries, in that order.
+        build: Gives an instance, from entries by keyword. It checks no value, since batches of
+            models, gradients and standard errors are saved too.
+    """
+
+    cls: type
+    defaults: dict[str, Any]
+    values: Callable[[Any], Any]
+    build: Callable[..., Any]
+
+    def entries(self, instance: Any) -> dict[str, Any]:
+        return dict(zip(self.defaults, self.values(instance), strict=True))
+
+    def complete(self, found: dict[str, Any]) -> Any:
+        """The instance with the entries `found`, and defaults for the others."""
+        entries: dict[str, Any] = {}
+        for name, default in self.defaults.items():
+            default = default(entries) if callable(default) and name not in found else default
+            entries[name] = found.get(name, default)
+        return self.build(**entries)
+
+
+def _flat(cls: Any, renamed: dict[str, str] | None = None, **defaults: Any) -> Kind:
+    """An entry for each field, by its public name unless it is `renamed`."""
+    is_tuple = issubclass(cls, tuple)
+    names = cls._fields if is_tuple else [field.name for field in dataclasses.fields(cls)]
+    fields = {(renamed or {}).get(name, name.lstrip("_")): name for name in names}
+    for name, argument in inspect.signature(cls.__init__).parameters.items():
+        value = argument.default
+        is_array = isinstance(value, float | tuple)
+        defaults.setdefault(name, (lambda _, x=value: as_array("", x)) if is_array else value)
+
+    def build(**entries: Any) -> Any:
+        if is_tuple:
+            return cls(*entries.values())
+        instance = object.__new__(cls)
+        vars(instance).update(zip(names, entries.values(), strict=True))
+        return instance
+
+    defaults = {entry: defaults.get(entry, REQUIRED) for entry in fields}
+    return Kind(cls, defaults, lambda x: [getattr(x, name) for name in names], build)
+
+
+def _nested(cls: type, values: Callable[[Any], Any], build: Callable[..., Any]) -> Kind:
+    """An entry for each argument of `build`."""
+    arguments = inspect.signature(build).parameters
+    return Kind(cls, {name: x.default for name, x in arguments.items()}, values, build)
+
+
+def _rls_entries(state: RLSState) -> tuple:
+    carry = carry_of(state)
+    return carry.belief, *carry.residuals, carry.given_noise, has_outputs(state), carry.memory
+
+
+def _diffuse(entries: dict[str, Any]) -> bool:
+    return may_be_diffuse(entries["prior"])
+
+
+_PLAIN: list[list[type]] = [
+    [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.RBF, basis.ReLU],
+    [basis.Sigmoid, basis.Step, Gaussian, PerStep, Diffuse, Verdict, beliefs.Innovation],
+    [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
+    [forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
+    [lms.LMS, LMSState, RecursiveResult, curve.CurveResult],
+    [extended.ExtendedKalman, steady.SteadyKalman, structural.Structural],
+    [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression, parts.Trend],
+    [results.KalmanResult, results.Sample, results.SmoothResult],
+]
+_WRAPPERS = parameters.Covariance, parameters.Free, parameters.Positive, parameters.UnitInterval
+_FORMS = forms.COVARIANCE_FORMS.values()
+_KINDS = [
+    *(_flat(cls) for group in _PLAIN for cls in group),
+    *(_flat(cls, {"_raw": "unconstrained"}) for cls in _WRAPPERS),
+    *(
+        _flat(cls, {"P": "cov"}, diffuse=None, factor=REQUIRED, information=REQUIRED)
+        for cls in _FORMS
+    ),
+    *(_flat(cls, diffuse=_diffuse) for cls in (rls.RLS, kalman.Kalman)),
+    *(_flat(cls, basis=None) for cls in (LinearResult, lstsq.LstsqResult)),
+    _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
+    _flat(parts.Seasonal, harmonics=None),
+    _flat(FitResult, stderr=None),
+    _flat(Diagnostics, calibration=None),
+    _nested(
+        QR,
+        lambda qr: (qr.mean, *qr.triangle, qr.floor, qr.age),
+        lambda mean, pivots, factor, floor, age: QR(mean, Triangle(pivots, factor), floor, age),
+    ),
+    _nested(
+        Statistic,
+        lambda statistic: (*statistic.triangle, *statistic.residuals),
+        lambda pivots, factor, squares, count: Statistic(
+            Triangle(pivots, factor), SumOfSquares(squares, count)
+        ),
+    ),
+    _nested(
+        RLSState,
+        _rls_entries,
+        lambda belief, squares, count, given_noise, outputs=False, memory=None: RLSState(
+            Carry(belief, memory, None, SumOfSquares(squares, count), given_noise), outputs
+        ),
+    ),
+    _nested(
+        results.KalmanState,
+        lambda state: operator.attrgetter("belief", "started", "memory")(carry_of(state)),
+        lambda belief, started, memory=None: results.KalmanState(Carry(belief, memory, started)),
+    ),
+]
+#: By the name in the file. A class that is renamed keeps its key.
+KINDS: dict[str, Kind] = {kind.cls.__name__: kind for kind in _KINDS}
+NAMES: dict[type, str] = {kind.cls: name for name, kind in KINDS.items()}

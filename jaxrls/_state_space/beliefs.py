@@ -1,0 +1,152 @@
+"""One prediction and one update, on a `Gaussian`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._base import checks
+from .._base.arrays import common_dtype
+from .._base.convert import ArrayLike, as_numbers
+from .._base.covariance import as_matrix, check_covariance
+from .._base.parameters import Learnable, parameter, unwrap
+from .._base.record import Record
+from .._execution import compiled
+from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_belief
+from .._math.belief import measure
+from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
+from .._math.numerics import hermitian
+
+
+class Innovation(Record):
+    """What a measurement said.
+
+    Attributes:
+        error: The measurement minus its prediction, and NaN where it is missing.
+        variance: The covariance of that error.
+        gain: K, which turns the error into the change of the mean.
+        loglik: The log-density of the measurement.
+        ok: False if an argument was invalid or the arithmetic broke down.
+    """
+
+    error: Inexact[Array, "*m"]
+    variance: Inexact[Array, "..."]
+    gain: Inexact[Array, "n *m"]
+    loglik: Float[Array, ""]
+    ok: Bool[Array, ""]
+
+
+def predict(belief: Gaussian, transition: Learnable, process_cov: Learnable) -> Gaussian:
+    """The belief about F x + noise(Q): mean F m and covariance F P Fᵀ + Q.
+
+    Args:
+        belief: The belief about x.
+        transition: F, `(n, n)`, or a scalar for one state.
+        process_cov: Q.
+    """
+    F, Q = _plain("transition", transition), _plain("process_cov", process_cov)
+    valid = checks.finite("transition", F) & check_covariance("process_cov", Q)
+    return _predict(_given(belief), F, Q, valid).as_gaussian()
+
+
+def update(
+    belief: Gaussian,
+    observation: Learnable,
+    y: ArrayLike,
+    observation_cov: Learnable,
+    *,
+    form: str = "joseph",
+) -> tuple[Gaussian, Innovation]:
+    """The belief about x after seeing y = H x + noise(R), and what y said.
+
+    Args:
+        belief: The belief before.
+        observation: H, `(m, n)`, or `(n,)` for one row.
+        y: `(m,)`, or a scalar. NaN marks a missing component.
+        observation_cov: R.
+        form: `"joseph"`, `"standard"`, `"information"` or `"sqrt"`.
+    """
+    checks.choice("form", form, COVARIANCE_FORMS)
+    belief, y = _given(belief), as_numbers("y", y)
+    H, R = _plain("observation", observation), _plain("observation_cov", observation_cov)
+    valid = checks.not_infinite("observation", H) & checks.not_infinite("y", y)
+    valid &= check_covariance("observation_cov", R, definite=needs_inverse(form))
+    valid &= check_gaussian("belief's", belief, needs_inverse(form))
+    moments, innovation = _update(belief, H, y, R, valid, form)
+    return moments.as_gaussian(), innovation
+
+
+class _Moments(NamedTuple):
+    """A belief as a `Gaussian`, and whether that can say what is diffuse in it."""
+
+    gaussian: Gaussian
+    expressible: Bool[Array, ""]
+
+    def as_gaussian(self) -> Gaussian:
+        checks.refuse_unless(
+            self.expressible,
+            "belief has infinite variances, and the result would know a combination of those"
+            " states but none of them alone, which a Gaussian cannot say."
+            " Use Kalman.step, whose state can.",
+        )
+        return self.gaussian
+
+
+def _plain(name: str, value: Learnable) -> Any:
+    return unwrap(parameter(name, value))
+
+
+def _given(belief: Any) -> Gaussian:
+    if not isinstance(belief, Gaussian):
+        raise TypeError(f"belief must be Gaussian(mean, cov), but got {belief!r:.60}.")
+    return unwrap(belief)
+
+
+def _moments(belief: CovarianceForm, valid: checks.Flag) -> _Moments:
+    seen = belief.moments()[1].directions != 0
+    expressible = seen.any(axis=0).sum() >= seen.any(axis=1).sum()
+    moments = belief.mean, hermitian(belief.cov)
+    mean, cov = (jnp.where(valid & expressible, x, jnp.nan) for x in moments)
+    return _Moments(Gaussian(mean, cov), expressible)
+
+
+@compiled
+def _predict(belief: Any, F: Array, Q: Array, valid: checks.Flag) -> _Moments:
+    dtype = common_dtype(belief, F, Q)
+    n = max((belief.mean.shape + belief.cov.shape or F.shape or (1,))[:1])
+    if jnp.atleast_2d(F).shape != (n, n):
+        raise ValueError(
+            f"transition must have shape ({n}, {n}), to match belief, but got shape {F.shape}."
+        )
+    F, Q = jnp.atleast_2d(F).astype(dtype), as_matrix("process_cov", Q, n).astype(dtype)
+    before = to_belief(Joseph, belief, (n,), dtype)
+    valid &= check_gaussian("belief's", belief)
+    return _moments(before.predict(F, Q, F @ before.mean), valid)
+
+
+@functools.partial(compiled, static=["form"])
+def _update(
+    belief: Any, H: Array, y: Array, R: Array, valid: checks.Flag, form: str
+) -> tuple[_Moments, Innovation]:
+    dtype = common_dtype(belief, H, y, R)
+    n = (belief.mean.shape + belief.cov.shape or H.shape[-1:] or (1,))[0]
+    if y.ndim > 1 or jnp.atleast_2d(H).shape != (y.size, n):
+        raise ValueError(
+            f"observation must have a row for each component of y and a column for each of the"
+            f" {n} states, but got shape {H.shape}, with y of shape {y.shape}."
+        )
+    H, R = jnp.atleast_2d(H), as_matrix("observation_cov", R, y.size, compact=True)
+    seen = measure(H.astype(dtype), y.reshape(-1).astype(dtype), R.astype(dtype))
+    before = to_belief(COVARIANCE_FORMS[form], belief, (n,), dtype)
+    after, correction = before.update(seen)
+    moments = _moments(after, valid)
+    ok = valid & moments.expressible & correction.ok & after.ok & jnp.isfinite(after.mean).all()
+    innovation = Innovation(
+        error=jnp.where(seen.present, seen.y - seen.H @ before.mean, jnp.nan).reshape(y.shape),
+        variance=correction.variance if y.ndim else correction.variance[0, 0].real,
+        gain=correction.gain.reshape(n, *y.shape),
+        loglik=jnp.where(ok, correction.loglik.sum(), jnp.nan),
+        ok=ok,
+    )
+    return moments, innovation

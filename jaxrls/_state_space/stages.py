@@ -1,0 +1,124 @@
+"""The stages that every Kalman filter shares. A filter adds `transition` and `observation`."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._base import checks, per_step
+from .._base.arrays import select
+from .._base.covariance import as_matrix, check_size
+from .._base.samples import Layout, Samples
+from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
+from .._filtering.innovation import Linearization
+from .._filtering.state import Carry, carry_of
+from .._filtering.step import Stages, Step
+from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
+from .._math.numerics import hermitian
+from .results import KalmanState
+
+
+class StateSpaceStages(Stages):
+    """xₜ = transition(xₜ₋₁) + noise(Q), and yₜ = observation(xₜ) + noise(R).
+
+    Attributes:
+        Q: `process_cov`, as given: a scalar, a diagonal or a matrix.
+        R: `observation_cov`, likewise.
+        prior: A `Gaussian`, or None.
+        form: The name of the form.
+        first_step: `"predict"` or `"update"`.
+        diffuse: Whether the prior may have an infinite variance.
+        valid: What the model has found by checks of its own.
+    """
+
+    Q: Any
+    R: Any
+    prior: Any
+    form: str = eqx.field(static=True, default="joseph", kw_only=True)
+    first_step: str = eqx.field(static=True, default="predict", kw_only=True)
+    diffuse: bool = eqx.field(static=True, default=False, kw_only=True)
+    valid: checks.Flag = eqx.field(default=True, kw_only=True)
+
+    @abc.abstractmethod
+    def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        """The next state as a linear function of the last. The smoother uses it too."""
+
+    @abc.abstractmethod
+    def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        """The measurement as a linear function of the state."""
+
+    @property
+    def n(self) -> int:
+        """How many states there are."""
+        return (*self.prior.mean.shape, *self.prior.cov.shape, *per_step.entry_shape(self.Q), 1)[0]
+
+    def process_cov(self, F: Array) -> Array:
+        """Q as a matrix that goes with F."""
+        return as_matrix("process_cov", self.Q, len(F)).astype(F.dtype)
+
+    def observation_cov(self, H: Array) -> Array:
+        """R as a matrix that goes with H, or as its diagonal."""
+        return as_matrix("observation_cov", self.R, len(H), compact=True).astype(H.dtype)
+
+    @abc.abstractmethod
+    def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
+        """The shape of one sample of y, `()` or `(m,)`, for forecasts and simulations."""
+
+    def check(self, samples: Samples | None = None) -> checks.Flag:
+        check_size("process_cov", per_step.entry_shape(self.Q), self.n)
+        definite = needs_inverse(self.form)
+        valid = self.valid & per_step.check_covariance("process_cov", self.Q)
+        valid &= per_step.check_covariance("observation_cov", self.R, definite)
+        return valid & check_gaussian("prior's", self.prior, definite, self.n)
+
+    def start(self, state: KalmanState | None, samples: Samples) -> Carry:
+        form, n, dtype = COVARIANCE_FORMS[self.form], self.n, samples.y.dtype
+        if state is None:
+            belief = to_belief(form, self.prior, (n,), dtype, self.diffuse)
+            return Carry(belief, started=jnp.array(False))
+        if state.mean.shape != (n,):
+            raise ValueError(
+                f"state has a mean of shape {state.mean.shape}, but the model has {n} states."
+                " Take the state from a model of the same size, or use jax.vmap for a batch."
+            )
+        return carry_of(state)._replace(belief=form.like(carry_of(state).belief, dtype))
+
+    def predict(self, carry: Carry, sample: Samples) -> Carry:
+        belief = self.propagate(carry.belief, sample.inputs)
+        if self.first_step == "update":
+            belief = select(carry.started, belief, carry.belief)
+        return carry._replace(belief=belief, started=jnp.array(True))
+
+    def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
+        """The belief one step later: the time update."""
+        mean, F, Q, _ = self.transition(belief, u)
+        return belief.predict(F, Q, mean)
+
+    def linearize(self, belief: CovarianceForm, sample: Samples) -> Linearization:
+        observation, m = self.observation(belief, sample.inputs), len(sample.y)
+        if observation.value.shape != (m,):
+            raise ValueError(
+                f"y has {m} component{'s' * (m != 1)} a sample, but observation gives"
+                f" {len(observation.value)}. Time is the first axis of y; use jax.vmap for a batch"
+                " of series."
+            )
+        return observation
+
+    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+        before, after = step.predicted, step.carry.belief
+        predicted = {"predicted_mean": before.mean, "predicted_cov": hermitian(before.cov)}
+        return {**super().report(step, layout), "mean": after.mean, "cov": after.cov, **predicted}
+
+    def finite(self, carry: Carry) -> Bool[Array, ""]:
+        return super().finite(carry) & jnp.isfinite(carry.belief.P).all()
+
+    def finish(self, carry: Carry, layout: Layout) -> KalmanState:
+        # All models of a size and form hand out states of one structure.
+        return KalmanState(carry._replace(belief=carry.belief.with_diffuse()))
+
+
+def certain(x: Array) -> CovarianceForm:
+    """The belief that the state is x."""
+    return Joseph.of(x, jnp.zeros((len(x), len(x)), x.dtype))

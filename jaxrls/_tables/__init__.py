@@ -1,0 +1,1 @@
+"""Results as columns and frames, on the host. Nothing here knows an estimator."""

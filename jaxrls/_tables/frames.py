@@ -1,0 +1,77 @@
+"""Results as DataFrames."""
+
+import abc
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import optional
+from .._base.record import Record
+from .columns import Path, Predictions, columns, labels, single
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Tabular(Record):
+    """A result with a row for each sample. It hands over its columns, and knows no more of them."""
+
+    def to_pandas(
+        self, index: Collection | None = None, names: Collection[str] | None = None
+    ) -> "pandas.DataFrame":
+        """The result as one DataFrame, with a row for each sample.
+
+        Its `_std` columns are standard deviations in the data's units. An `RLS` that estimates
+        the noise scales them all by its last estimate, which looks ahead. For a backtest, run
+        it with `keep=["cov", "noise_var"]`.
+
+        Args:
+            index: The rows' labels.
+            names: The labels of the coefficients or states.
+        """
+        pandas = optional.require("pandas", "pandas")
+        kind, values, std = path_of(single(self))
+        steps, n, _ = values.shape
+        names = [f"{kind}_{i}" for i in range(n)] if names is None else labels(names, n)
+        table = [x for i, name in enumerate(names) for x in _per_output(name, values[:, i])]
+        if std is not None:
+            for i, name in enumerate(names):
+                table += [(f"{label}_std", x) for label, x in _per_output(name, std[:, i])]
+        if fit := self._predictions():
+            named = {"prediction": fit.prediction, "prediction_std": fit.std, "error": fit.error}
+            for name, x in (named | self._flags()).items():
+                table += [] if x is None else _per_output(name, columns(x))
+        found = [label for label, _ in table]
+        if len(set(found)) < len(found):
+            raise ValueError(
+                "names must differ from the other columns' names, but the columns would be"
+                f" {found}."
+            )
+        if index is not None and len(index) != steps:
+            raise ValueError(
+                f"index must have a label for each of the {steps} rows, but got {len(index)}."
+            )
+        return pandas.DataFrame(dict(table), index=index)
+
+    @abc.abstractmethod
+    def _path(self) -> Path: ...
+
+    def _predictions(self) -> Predictions | None:
+        return None
+
+    def _flags(self) -> dict:
+        """Further columns, to follow the predictions."""
+        return {}
+
+
+def path_of(out: Tabular) -> Path:
+    return out._path()
+
+
+def predictions_of(out: Tabular) -> Any:
+    return out._predictions()
+
+
+def _per_output(name: str, x: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    return [(name if x.shape[1] == 1 else f"{name}_{j}", column) for j, column in enumerate(x.T)]
