@@ -18,9 +18,8 @@ from ._filtering.result import Result
 from ._learning.fit import FitResult, fit
 from ._recursive.lms import LMS
 from ._recursive.merge import merge
-from ._recursive.result import RecursiveResult
+from ._recursive.results import LMSState, RecursiveResult, RLSState
 from ._recursive.rls import RLS
-from ._recursive.state import LMSState, RLSState
 from ._saving import load, save
 from ._state_space.beliefs import Innovation, predict, update
 from ._state_space.extended import ExtendedKalman

@@ -8,14 +8,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from ._base import checks
-from ._base.record import Record
+from ._base import Record, checks
 from ._batch.lstsq import LstsqResult, problem_of
 from ._batch.results import BatchResult
 from ._filtering.result import Result
 from ._filtering.state import carry_of
+from ._recursive.results import ESTIMATED, RLSState, noise_unit
 from ._recursive.rls import RLS
-from ._recursive.state import ESTIMATED, RLSState, noise_unit
 from ._state_space.results import KalmanResult
 from ._tables.columns import Predictions, columns, single
 from ._tables.frames import predictions_of
@@ -105,10 +104,8 @@ def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnosti
     """
     fit = predictions(out)
     if not out.ok:
-        raise ValueError(
-            "out is not ok, so its errors mean nothing."
-            " Run it outside any transformation to see why."
-        )
+        fix = "Run it outside any transformation to see why."
+        raise ValueError(f"out is not ok, so its errors mean nothing. {fix}")
     errors, recursive = _errors(out, fit)
     y, raw = (np.where(np.isnan(errors) | fit.vague(), np.nan, x) for x in (fit.y, fit.error))
     if np.iscomplexobj(errors):
@@ -188,21 +185,13 @@ def _component(
     third = round(n / 3)
     ratio = np.sum(e[-third:] ** 2) / np.sum(e[:third] ** 2)
     cusum, bound, stability = _cusum(recursive)
-    calibration = Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e)))
-    fields: dict[str, Any] = {
-        "count": n,
-        "r2": r2,
-        "errors": errors,
-        "autocorrelation": autocorrelation,
-        "ljung_box": Verdict(q, scipy.special.chdtrc(lags, q)),
-        "normality": Verdict(bera, scipy.special.chdtrc(2, bera)),
-        "heteroskedasticity": Verdict(ratio, _two_sided(scipy.special.fdtr(third, third, ratio))),
-        "stability": stability,
-        "calibration": calibration if claimed else None,
-        "cusum": cusum,
-        "cusum_bound": bound,
-    }
-    return Diagnostics(**fields)
+    ljung_box = Verdict(q, scipy.special.chdtrc(lags, q))
+    normality = Verdict(bera, scipy.special.chdtrc(2, bera))
+    constancy = Verdict(ratio, _two_sided(scipy.special.fdtr(third, third, ratio)))
+    calibration = Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e))) if claimed else None
+    tests = ljung_box, normality, constancy, stability, calibration
+    fields: Any = n, r2, errors, autocorrelation, *tests, cusum, bound
+    return Diagnostics(*fields)
 
 
 def _cusum(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Verdict]:

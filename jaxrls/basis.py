@@ -16,9 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._base import checks
-from ._base.arrays import at_precision, common_dtype
-from ._base.convert import ArrayLike, as_array
+from ._base import ArrayLike, as_array, at_precision, checks, common_dtype
 from ._base.parameters import Checked, Learnable, function, parameter, release, unwrap
 from ._math.numerics import abs2
 
@@ -46,9 +44,8 @@ class Basis(Checked):
     def __call__(self, x: ArrayLike) -> Inexact[Array, " k"]:
         self, x = unwrap(self), as_array("x", x)
         if x.ndim > 1:
-            raise ValueError(
-                f"x must be one input, a scalar or a vector, but got shape {x.shape}. Use jax.vmap."
-            )
+            must = "be one input, a scalar or a vector"
+            raise checks.wrong_shape("x", must, x.shape, "Use jax.vmap.")
         self, x = at_precision((self, x), common_dtype(self, x))
         return jnp.where(self._check(), self._features(x), jnp.nan)
 
@@ -123,13 +120,9 @@ class Polynomial(Basis):
         checks.count("The number of powers", len(self.powers))
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k"]:
-        exponents = np.array(
-            [
-                np.bincount(np.array(factors, int), minlength=len(x))
-                for power in self.powers
-                for factors in itertools.combinations_with_replacement(range(len(x)), power)
-            ]
-        )
+        choose = itertools.combinations_with_replacement
+        monomials = [m for power in self.powers for m in choose(range(len(x)), power)]
+        exponents = np.array([np.bincount(np.array(m, int), minlength=len(x)) for m in monomials])
         table = jnp.stack([x**p for p in range(max(self.powers) + 1)])
         return table[exponents, np.arange(len(x))[None, :]].prod(axis=1)
 
@@ -247,17 +240,14 @@ def _rows(values: Array) -> Array:
 
 def _points(name: str, values: Array, x: Array) -> Array:
     if values.ndim > 2 or _rows(values).shape[1] != len(x):
-        raise ValueError(
-            f"{name} must have shape (k, {len(x)}) for an input of {len(x)} dimensions, but got"
-            f" shape {values.shape}. To map a basis over samples, use jax.vmap."
-        )
+        must = f"have shape (k, {len(x)}) for an input of {len(x)} dimensions"
+        fix = "To map a basis over samples, use jax.vmap."
+        raise checks.wrong_shape(name, must, values.shape, fix)
     return _rows(values)
 
 
 def _match(name: str, values: Array, other: str, reference: Array) -> None:
     k, d = _rows(reference).shape
     if values.ndim > 2 or _rows(values).shape not in [(1, 1), (k, 1), (1, d), (k, d)]:
-        raise ValueError(
-            f"{name} must be a scalar or have an entry for each of {other}, whose shape is"
-            f" {reference.shape}, but got shape {values.shape}."
-        )
+        must = f"be a scalar or have an entry for each of {other}, whose shape is {reference.shape}"
+        raise checks.wrong_shape(name, must, values.shape)

@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from ._base import checks
-from ._base.arrays import diagonal, select
-from ._base.covariance import as_matrix, check_covariance
-from ._base.parameters import Learnable, parameter
+from ._base import Learnable, as_matrix, check_covariance, checks, diagonal, parameter, select
 from ._base.per_step import Varying
 from ._execution import loop
 from ._filtering.gaussian import check_gaussian
@@ -99,7 +96,8 @@ class Directional(Factored):
         if form == "qr":
             return True
         fix = f'Directional inverts it in form="{form}". Give such a prior, or use form="qr".'
-        _require_prior(prior, fix)
+        if prior is None:
+            raise checks.wrong("prior", "be given", None, fix)
         valid = check_gaussian("prior's", prior, fix)
         return valid & checks.finite("prior's cov", prior.cov, fix)
 
@@ -127,7 +125,8 @@ class Stabilized(Factored):
 
     def _check_use(self, form: str, prior: Any) -> checks.Flag:
         fix = "Stabilized forgets towards it. Pass prior=Gaussian(mean, cov), or use Directional."
-        _require_prior(prior, fix)
+        if prior is None:
+            raise checks.wrong("prior", "be given", None, fix)
         return True
 
     def _resume(self, memory: Any, prior: Belief, m: int) -> Any:
@@ -188,7 +187,7 @@ class Adaptive(Factored):
     def _check(self) -> checks.Flag:
         checks.scalar("rate", self.rate)
         if self.bounds.shape != (2,):
-            raise ValueError(f"bounds must be (low, high), but got shape {self.bounds.shape}.")
+            raise checks.wrong_shape("bounds", "be (low, high)", self.bounds.shape)
 
         def ordered(_: Any, bounds: Any) -> Any:
             return (bounds[0] > 0) & (bounds[0] <= bounds[1]) & (bounds[1] <= 1)
@@ -207,8 +206,3 @@ def _by_factor(f: Callable, belief: Belief, memory: AdaptiveMemory) -> tuple[Any
     nudge = memory.sensitivity, jnp.ones_like(memory.factor)
     value, derivative, flags = jax.jvp(split, (smooth, memory.factor), nudge, has_aux=True)
     return eqx.combine(value, flags), derivative
-
-
-def _require_prior(prior: Any, fix: str) -> None:
-    if prior is None:
-        raise ValueError(f"prior must be given, but got None. {fix}")

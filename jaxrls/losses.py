@@ -19,7 +19,7 @@ def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     constant. With a basis and no prior it also subtracts ½ Σ log v of the same run
     without forgetting, so that the first rows have no pull on the basis.
     """
-    return loss_of(model, "nll")(model, *data, **options)
+    return loss_of(model, "nll")(*data, **options)
 
 
 def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
@@ -36,4 +36,4 @@ def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array,
 
     The coefficients are solved for exactly, so this fits a basis by variable projection.
     """
-    return loss_of(model, "residual")(model, *data, **options)
+    return loss_of(model, "residual")(*data, **options)

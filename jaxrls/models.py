@@ -10,8 +10,7 @@ fixed. Stationary parts start from their stationary distribution, and the others
 
 from typing import Any
 
-from ._base import checks
-from ._base.convert import ArrayLike, as_array
+from ._base import ArrayLike, as_array, checks
 from ._base.parameters import Learnable, Positive, parameter
 from ._base.per_step import PerStep, Varying, varying
 from ._state_space import parts
@@ -71,9 +70,7 @@ def seasonal(
     else:
         harmonics, period = checks.count("harmonics", harmonics), float(period)
         if not harmonics <= period / 2:
-            raise ValueError(
-                f"harmonics must be at most period / 2 = {period / 2:g}, but got {harmonics}."
-            )
+            raise checks.wrong("harmonics", f"be at most period / 2 = {period / 2:g}", harmonics)
     return Structural((parts.Seasonal(name, period, _variance(variance), harmonics),))
 
 

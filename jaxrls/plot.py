@@ -9,9 +9,7 @@ import numpy as np
 import scipy.special
 
 from . import _diagnostics
-from ._base import optional
-from ._base.convert import ArrayLike, as_array
-from ._base.parameters import unwrap
+from ._base import ArrayLike, as_array, checks, optional, unwrap
 from ._batch.results import BatchResult
 from ._filtering.result import Result
 from ._learning.fit import FitResult
@@ -201,15 +199,11 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _times(index: Any, steps: int, ax: "Axes | None" = None) -> np.ndarray:
     if index is None and ax is not None and ax.xaxis.have_units():
-        raise ValueError(
-            "index must be given, since ax already shows dates or labels, but got None."
-        )
+        raise checks.wrong("index", "be given, since ax already shows dates or labels", None)
     index = index.to_timestamp() if type(index).__name__ == "PeriodIndex" else index
     t = np.arange(steps) if index is None else np.asarray(index)
     if t.shape != (steps,):
-        raise ValueError(
-            f"index must have an entry for each of the {steps} rows, but got shape {t.shape}."
-        )
+        raise checks.wrong_shape("index", f"have an entry for each of the {steps} rows", t.shape)
     return t
 
 

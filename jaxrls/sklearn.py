@@ -5,8 +5,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ._base import checks, optional
-from ._base.convert import ArrayLike
+from ._base import ArrayLike, checks, optional
 from ._filtering.gaussian import Gaussian
 from ._filtering.state import carry_of
 from ._math.solve import solve

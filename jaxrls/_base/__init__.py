@@ -1,1 +1,13 @@
-"""Input conversion and checks, wrappers and `PerStep`. Nothing here knows an estimator."""
+"""Input conversion and checks, wrappers and `PerStep`. Nothing here knows an estimator.
+
+The names that most of the package needs are gathered here.
+"""
+
+from .arrays import at_precision, common_dtype, diagonal, diagonal_matrix, eps, is_concrete, select
+from .convert import ArrayLike, as_array, as_numbers, warn_if_misaligned
+from .covariance import as_matrix, check_covariance, check_size
+from .parameters import Learnable, function, parameter, release, unwrap
+from .per_step import PerStep, Value, Varying
+from .record import Record, partial_method, replace
+from .regression import admit, arrange, query, with_stand_ins
+from .samples import Layout, Length, Samples, series, until

@@ -31,20 +31,15 @@ def common_dtype(*trees: PyTree) -> np.dtype:
         return np.dtype(jnp.promote_types(jnp.result_type(1.0, *leaves), jnp.float32))
 
 
-def real_dtype(dtype: DTypeLike) -> np.dtype:
-    return np.finfo(np.dtype(dtype)).dtype
-
-
 def at_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     """`tree` at the precision of `dtype`. Real arrays stay real, and complex ones complex."""
-    real = real_dtype(dtype)
+    real = np.finfo(np.dtype(dtype)).dtype
 
     def cast(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
             return x
-        return jnp.asarray(x).astype(
-            np.promote_types(real, np.complex64) if jnp.iscomplexobj(x) else real
-        )
+        wanted = np.promote_types(real, np.complex64) if jnp.iscomplexobj(x) else real
+        return jnp.asarray(x).astype(wanted)
 
     return jax.tree.map(cast, tree)
 

@@ -1,7 +1,5 @@
 """Checks on values. Each raises where it can see the value, and else returns a traced flag."""
 
-import functools
-import operator
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -29,7 +27,7 @@ def require(name: str, value: Any, test: Test, must: str, fix: str = "") -> Flag
     place = f" in row {where[0]}" if where else ""
     place += f", column {where[1]}" if len(where) == 2 else ""
     came = np.array2string(value[where], precision=6, threshold=16, edgeitems=2).replace("\n", "")
-    raise ValueError(f"{name} must be {must}, but got {came.rstrip('.')}{place}. {fix}".strip())
+    raise wrong(name, f"be {must}", came.rstrip(".") + place, fix)
 
 
 def refuse_unless(holds: Flag, message: str) -> Flag:
@@ -38,8 +36,13 @@ def refuse_unless(holds: Flag, message: str) -> Flag:
     return holds
 
 
-def every(flags: Iterable[Flag]) -> Flag:
-    return functools.reduce(operator.and_, flags, True)
+def wrong(name: str, must: str, got: object, fix: str = "") -> ValueError:
+    """The error for a bad argument: what it must be, what came, and what to do."""
+    return ValueError(f"{name} must {must}, but got {got}. {fix}".strip())
+
+
+def wrong_shape(name: str, must: str, shape: tuple[int, ...], fix: str = "") -> ValueError:
+    return wrong(name, must, f"shape {shape}", fix)
 
 
 def finite(name: str, value: Any, fix: str = "Replace that entry.") -> Flag:
@@ -69,7 +72,7 @@ def real(name: str, value: Any) -> None:
 
 def scalar(name: str, value: Any, fix: str = "Use jax.vmap to try many values.") -> None:
     if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, but got shape {np.shape(value)}. {fix}")
+        raise wrong_shape(name, "be one number", np.shape(value), fix)
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
@@ -77,14 +80,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
         raise TypeError(f"{name} must be a plain integer, since it is a size, but got {value!r}.")
     if value < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+        raise wrong(name, f"be at least {least}", value)
     return int(value)
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> Any:
     if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+        raise wrong(name, "be one of " + ", ".join(map(repr, choices)), repr(value))
     return value
 
 

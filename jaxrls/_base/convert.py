@@ -43,9 +43,7 @@ def as_numbers(name: str, value: ArrayLike) -> Any:
         return jnp.asarray(value) if typed else weakly_typed(jnp.asarray(value))
 
     array = _on_host(name, value)
-    adapts = array.dtype.kind in "biu" or (
-        isinstance(value, list | tuple) and not any(map(_is_typed, jax.tree.leaves(value)))
-    )
+    adapts = isinstance(value, list | tuple) and not any(map(_is_typed, jax.tree.leaves(value)))
     if array.dtype.kind in "biu":
         array = array.astype(np.float64)
         adapts = bool(np.all(np.abs(array) <= 2**24))
@@ -100,15 +98,12 @@ def _on_host(name: str, value: Any) -> np.ndarray:
         series = value.items() if hasattr(value, "items") else ((s.name, s) for s in value)
         columns = [_on_host(f"{name} (column {label!r})", s) for label, s in series]
         floats = [c for c in columns if c.dtype.kind in "fc"]
-        exact = all(
-            np.all(np.abs(c.astype(float)) <= 2**24) for c in columns if c.dtype.kind in "iu"
-        )
-        dtype = np.result_type(*(floats if floats and exact else columns or [np.zeros(0)]))
-        return (
-            np.stack(columns, 1, dtype=dtype, casting="unsafe")
-            if columns
-            else np.zeros((len(value), 0))
-        )
+        whole = [c.astype(float) for c in columns if c.dtype.kind in "iu"]
+        exact = all(np.all(np.abs(c) <= 2**24) for c in whole)
+        if not columns:
+            return np.zeros((len(value), 0))
+        dtype = np.result_type(*(floats if floats and exact else columns))
+        return np.stack(columns, 1, dtype=dtype, casting="unsafe")
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = [_on_host(name, row) for row in value]
     try:
@@ -131,10 +126,8 @@ def _number(name: str, x: Any) -> float | complex:
 
 
 def _not_a_number(name: str, x: Any) -> TypeError:
-    return TypeError(
-        f"{name} must hold numbers, but got {x!r:.60}."
-        " Drop text and dates, or encode them as numbers."
-    )
+    fix = "Drop text and dates, or encode them as numbers."
+    return TypeError(f"{name} must hold numbers, but got {x!r:.60}. {fix}")
 
 
 def _refuse_lost_precision(name: str, array: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .arrays import diagonal, diagonal_matrix, eps, is_concrete
-from .checks import Flag, require
+from .checks import Flag, require, wrong_shape
 
 
 def as_matrix(name: str, cov: Array, n: int, *, compact: bool = False) -> Array:
@@ -22,10 +22,8 @@ def as_matrix(name: str, cov: Array, n: int, *, compact: bool = False) -> Array:
 
 def check_size(name: str, shape: tuple[int, ...], n: int) -> None:
     if shape not in [(), (n,), (n, n)]:
-        raise ValueError(
-            f"{name} must be a scalar, or have shape ({n},) or ({n}, {n}), but got shape"
-            f" {shape}. Wrap what varies with time in PerStep."
-        )
+        must = f"be a scalar, or have shape ({n},) or ({n}, {n})"
+        raise wrong_shape(name, must, shape, "Wrap what varies with time in PerStep.")
 
 
 def check_covariance(
@@ -37,10 +35,8 @@ def check_covariance(
     """
     shape = value.shape[stacked:]
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
-        raise ValueError(
-            f"{name} must be a scalar, a vector (the diagonal) or a square matrix, but got shape"
-            f" {shape}. Wrap what varies with time in PerStep."
-        )
+        must = "be a scalar, a vector (the diagonal) or a square matrix"
+        raise wrong_shape(name, must, shape, "Wrap what varies with time in PerStep.")
 
     if len(shape) == 2 and not is_concrete(value):
         return _is_covariance(jax.lax.stop_gradient(value), unbounded, bool(definite))

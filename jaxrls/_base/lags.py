@@ -37,16 +37,15 @@ def arx(
     past = _lags("y", y, checks.count("na", na, 0), 1)
     driven = _lags("u", u, checks.count("nb", nb, 0), checks.count("delay", delay, 0))
     if len(past) != len(driven):
-        raise ValueError(
-            f"y has {len(past)} rows but u has {len(driven)}. Give both the same length."
-        )
+        fix = "Give both the same length."
+        raise ValueError(f"y has {len(past)} rows but u has {len(driven)}. {fix}")
     return jnp.concatenate(at_precision([past, driven], common_dtype(past, driven)), axis=1)
 
 
 def _lags(name: str, signal: ArrayLike, n: int, delay: int) -> Array:
     signal = jnp.asarray(series(name, signal, checks.not_infinite))
     if signal.ndim not in (1, 2):
-        raise ValueError(f"{name} must have shape (T,) or (T, d), but got shape {signal.shape}.")
+        raise checks.wrong_shape(name, "have shape (T,) or (T, d)", signal.shape)
     signal = signal[:, None] if signal.ndim == 1 else signal
     padded = jnp.pad(signal, ((n + delay, 0), (0, 0)), constant_values=jnp.nan)
     shifted = [padded[n - lag : n - lag + len(signal)] for lag in range(n)]

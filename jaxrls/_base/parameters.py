@@ -77,10 +77,8 @@ class Covariance(Parameter):
         name, matrix = "Covariance's matrix", as_array("Covariance's matrix", matrix)
         checks.real(name, matrix)
         if matrix.ndim < 2:
-            raise ValueError(
-                f"{name} must be square, but got shape {matrix.shape}."
-                " Use Positive for a scalar or a diagonal."
-            )
+            fix = "Use Positive for a scalar or a diagonal."
+            raise checks.wrong_shape(name, "be square", matrix.shape, fix)
         fix = "Add a little to its diagonal."
         valid = check_covariance(name, matrix, stacked=matrix.ndim > 2, definite=fix)
         # The Cholesky factor, as log scales on the diagonal and unit-free ratios below it.

@@ -88,9 +88,8 @@ def at(tree: Tree, index: Any) -> Tree:
         if is_concrete(index) and np.asarray(index).dtype != bool:
             steps = np.asarray(index)
             if np.any((steps < -len(array)) | (steps >= len(array))):
-                raise ValueError(
-                    f"index must be below {len(array)}, the length of the PerStep, but got {index}."
-                )
+                must = f"be below {len(array)}, the length of the PerStep"
+                raise checks.wrong("index", must, index)
         return array.at[jnp.asarray(index)].get(mode="fill")
 
     def node(x: Any) -> Any:
@@ -102,10 +101,8 @@ def at(tree: Tree, index: Any) -> Tree:
 
 def check_scalar(name: str, value: Any) -> None:
     if entry_shape(value):
-        raise ValueError(
-            f"{name} must be one number a step, but got shape {entry_shape(value)}."
-            " Wrap what varies with time in PerStep, and use jax.vmap to try many values."
-        )
+        fix = "Wrap what varies with time in PerStep, and use jax.vmap to try many values."
+        raise checks.wrong_shape(name, "be one number a step", entry_shape(value), fix)
 
 
 def check_covariance(name: str, value: Any, definite: str = "") -> checks.Flag:

@@ -66,10 +66,8 @@ def features(
     complete = jnp.isfinite(inputs).all(axis=tuple(range(1, inputs.ndim)))
     values = jax.vmap(lambda x: jnp.atleast_1d(basis(x)))(with_stand_ins(inputs, complete))
     if values.ndim != 2:
-        raise ValueError(
-            "basis must give a vector of features for one input, but gave shape"
-            f" {values.shape[1:]}."
-        )
+        must = "give a vector of features for one input"
+        raise ValueError(f"basis must {must}, but gave shape {values.shape[1:]}.")
     complete = complete.reshape(len(inputs), 1)
     computed = jnp.all(jnp.isfinite(values) | ~complete)
     return jnp.where(complete, values, jnp.nan).reshape(*X.shape[:2], values.shape[1]), computed
@@ -100,33 +98,26 @@ def query(basis: Callable | None, X: Array, coef: Inexact[Array, "n k"]) -> Quer
     inputs = X.reshape(int(np.prod(shape)), 1, *X.shape[len(shape) :])
     rows = features(basis, at_precision(inputs, common_dtype(X, coef)))[0][:, 0]
     if rows.shape[1] != n:
-        raise ValueError(
-            f"X must give {n} features a row, to match the fit, but gives {rows.shape[1]} from"
-            f" shape {X.shape}."
-        )
+        must = f"give {n} features a row, to match the fit"
+        raise ValueError(f"X must {must}, but gives {rows.shape[1]} from shape {X.shape}.")
     complete = jnp.isfinite(rows).all(axis=1, keepdims=True)
     return Query(jnp.where(complete, rows, 0).astype(common_dtype(rows, coef)), complete, shape)
 
 
 def _check_shapes(X: Array, y: Array, weights: Array | None) -> None:
     if X.ndim not in (1, 2, 3) or y.ndim not in (1, 2) or 0 in X.shape[1:] + y.shape[1:]:
-        raise ValueError(
-            f"X must have shape (T,), (T, n) or (T, m, n), and y (T,) or (T, k), but got {X.shape}"
-            f" and {y.shape}. Use jax.vmap for a batch of series."
-        )
+        must = "have shape (T,), (T, n) or (T, m, n), and y (T,) or (T, k)"
+        fix = "Use jax.vmap for a batch of series."
+        raise checks.wrong("X", must, f"{X.shape} and {y.shape}", fix)
     if len(X) != len(y):
         fix = "Transpose X" if X.ndim == 2 and X.shape[1] == len(y) else "Give both the same length"
         raise ValueError(f"X has {len(X)} rows but y has {len(y)}. {fix}: time is the first axis.")
     if X.ndim == 3 and y.shape != X.shape[:2]:
-        raise ValueError(
-            f"y must have shape {X.shape[:2]} to match X of shape {X.shape}, but got shape"
-            f" {y.shape}."
-        )
+        must = f"have shape {X.shape[:2]} to match X of shape {X.shape}"
+        raise checks.wrong_shape("y", must, y.shape)
     if weights is not None and weights.shape not in [(), y.shape[:1], X.shape[:-1] or y.shape[:1]]:
-        raise ValueError(
-            f"weights must have one entry for each of the {len(y)} rows, but got shape"
-            f" {weights.shape}."
-        )
+        must = f"have one entry for each of the {len(y)} rows"
+        raise checks.wrong_shape("weights", must, weights.shape)
 
 
 def _check_weights(name: str, weights: Any) -> checks.Flag:

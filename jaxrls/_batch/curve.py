@@ -10,11 +10,8 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._base import checks
-from .._base.arrays import at_precision, common_dtype, eps
-from .._base.convert import ArrayLike
+from .._base import ArrayLike, admit, at_precision, checks, common_dtype, eps, with_stand_ins
 from .._base.parameters import Free, function, release, unwrap
-from .._base.regression import admit, with_stand_ins
 from .._base.samples import Samples
 from .._execution import compiled
 from .._math.numerics import divide, root

@@ -4,12 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import checks
-from .._base.arrays import eps
-from .._base.convert import ArrayLike
-from .._base.parameters import Learnable, parameter, unwrap
-from .._base.regression import admit
-from .._base.samples import Samples
+from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, unwrap
 from .._execution import compiled
 from .._math.numerics import divide, root
 from .._math.solve import implicit
@@ -38,9 +33,8 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     rows = real_rows(data, penalty)
     X, y, w = rows.X, rows.y[:, 0], rows.weights
     if penalty.shape not in [(), X.shape[1:]]:
-        raise ValueError(
-            f"penalty must be a scalar or have shape {X.shape[1:]}, but got shape {penalty.shape}."
-        )
+        must = f"be a scalar or have shape {X.shape[1:]}"
+        raise checks.wrong_shape("penalty", must, penalty.shape)
     scale = jax.lax.stop_gradient(divide(1.0, root((X**2).sum(axis=0))))
     Z = X * scale[None, :]
     G, c, threshold = Z.T @ Z, Z.T @ y, w.sum() * penalty.astype(X.dtype) * scale

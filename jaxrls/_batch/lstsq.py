@@ -7,12 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._base import checks
-from .._base.arrays import at_precision, diagonal
-from .._base.convert import ArrayLike
-from .._base.covariance import as_matrix, check_covariance
+from .._base import ArrayLike, admit, as_matrix, at_precision, check_covariance, checks, diagonal
 from .._base.parameters import Learnable, function, parameter, unwrap
-from .._base.regression import admit
 from .._base.samples import Samples
 from .._execution import compiled, over_batch, staged
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
@@ -21,7 +17,7 @@ from .._math.numerics import abs2, divide
 from .._math.qr import QR
 from .._math.solve import solve
 from .._math.statistics import Statistic
-from .._recursive.state import ESTIMATED, RLSState
+from .._recursive.results import ESTIMATED, RLSState
 from .results import LinearResult, complete_rows, uncertainty
 
 
@@ -104,8 +100,7 @@ def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any
     (steps, n), k = X.shape, y.shape[1]
     V, prior, ridge = at_precision((V, prior, ridge), X.dtype)
     if ridge.shape not in [(), (n,)]:
-        must = f"a scalar or have shape ({n},)"
-        raise ValueError(f"ridge must be {must}, but got shape {ridge.shape}.")
+        raise checks.wrong_shape("ridge", f"be a scalar or have shape ({n},)", ridge.shape)
 
     samples, noise = jnp.concatenate([X, y], axis=1), jnp.asarray(ESTIMATED, w.dtype)
     if V is not None:
@@ -114,9 +109,8 @@ def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any
         if V.ndim == 1:
             w = divide(w, V.real)
         elif data.weights is not None:
-            raise ValueError(
-                "Give weights or a full noise_cov, but got both. Fold the weights into noise_cov."
-            )
+            fix = "Fold the weights into noise_cov."
+            raise ValueError(f"Give weights or a full noise_cov, but got both. {fix}")
         else:
             V = jnp.where(present[:, None] & present[None, :], V, jnp.eye(steps, dtype=V.dtype))
             factor = jnp.linalg.cholesky(V).astype(X.dtype)

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._base import checks
-from .._base.arrays import common_dtype, diagonal
-from .._base.convert import ArrayLike
+from .._base import ArrayLike, Samples, arrange, checks, common_dtype, diagonal, query, series
 from .._base.parameters import release
-from .._base.regression import arrange, query
-from .._base.samples import Samples, series
 from .._execution import compiled
 from .._math.belief import with_infinite
 from .._math.numerics import abs2, divide, root, scaled
@@ -93,9 +89,8 @@ class Rows(NamedTuple):
 def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
     """The rows of `data`, at the precision that it shares with `basis` and `others`."""
     if len(shape := data.inputs.shape) == 3:
-        raise ValueError(
-            f"X must have shape (T, n), but got {shape}. Reshape it, or use jax.vmap for a batch."
-        )
+        fix = "Reshape it, or use jax.vmap for a batch."
+        raise checks.wrong("X", "have shape (T, n)", shape, fix)
     samples, valid = arrange(release(basis), data, None, common_dtype(data, basis, others))
     X, y = samples.inputs[:, 0], samples.y[:, 0]
     present = jnp.isfinite(X).all(axis=1) & jnp.isfinite(y).all(axis=1)
@@ -109,9 +104,7 @@ def real_rows(data: Samples, *others: Any) -> Rows:
     checks.real("X", data.inputs)
     checks.real("y", data.y)
     if len(shape := data.y.shape) != 1:
-        raise ValueError(
-            f"y must have shape (T,), but got shape {shape}. Use jax.vmap for many outputs."
-        )
+        raise checks.wrong_shape("y", "have shape (T,)", shape, "Use jax.vmap for many outputs.")
     return complete_rows(None, data, others)
 
 

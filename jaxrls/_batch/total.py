@@ -4,10 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.arrays import eps
-from .._base.convert import ArrayLike
-from .._base.regression import admit
-from .._base.samples import Samples
+from .._base import ArrayLike, Samples, admit, eps
 from .._execution import compiled
 from .._math.solve import implicit
 from .results import LinearResult, real_rows

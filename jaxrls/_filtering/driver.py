@@ -6,6 +6,7 @@ as far as its values could be seen.
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -14,11 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import per_step
-from .._base.arrays import at_precision, common_dtype
-from .._base.checks import Flag
-from .._base.parameters import unwrap
-from .._base.record import Record, replace
+from .._base import Record, at_precision, checks, common_dtype, per_step, replace, unwrap
 from .._base.samples import Samples, check_length, until
 from .._execution import compiled, staged
 from .loops import Job, Loop, Report, Sweep, through_time
@@ -41,38 +38,29 @@ class Estimator(Record):
         """The stages of a step, on this model's values. The model is unwrapped by then."""
 
     @abc.abstractmethod
-    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, Flag]:
+    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         """The data in the shapes that the stages take, and whether it is valid."""
 
-    def _check_state(self, state: Any) -> Flag:
+    def _check_state(self, state: Any) -> checks.Flag:
         """Refuse a caller's state that this model cannot go on from."""
         return True
 
     def _loop(self, job: Job) -> Loop:
         return through_time
 
-    def _losses(self) -> dict[str, Any]:
-        """Those of `losses` that this kind of estimator has, and must work out itself."""
-        return {}
-
 
 def stages_of(model: Estimator) -> Any:
     return model._stages()
 
 
-def loss_of(model: object, name: str) -> Any:
-    """The estimator's own version of the loss of that `name`."""
-    losses = model._losses() if isinstance(model, Estimator) else {}
-    if name not in losses:
+def loss_of(model: object, name: str) -> Callable[..., Array]:
+    """The estimator's method `_nll` or `_residual`. Each kind has those that make sense for it."""
+    if not hasattr(model, f"_{name}"):
         raise TypeError(
             f"The {name} loss is not defined for model, which is a {type(model).__name__}."
             " Use losses.prediction_error, or a loss of your own."
         )
-    return losses[name]
-
-
-def negative_loglik(model: Any, *data: Any, **options: Any) -> Array:
-    return -model.run(*data, **options).loglik
+    return getattr(model, f"_{name}")
 
 
 def prepare(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple = ()) -> Job:

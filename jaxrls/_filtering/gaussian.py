@@ -7,11 +7,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import checks
-from .._base.arrays import diagonal, is_concrete
-from .._base.covariance import as_matrix, check_covariance, check_size
+from .._base import Record, as_matrix, check_covariance, check_size, checks, diagonal, is_concrete
 from .._base.parameters import Covariance, Learnable, Parameter, Positive, parameter, unwrap
-from .._base.record import Record
 from .._math.belief import Belief
 
 
@@ -40,9 +37,8 @@ def check_gaussian(name: str, belief: Any, definite: str = "", n: int | None = N
     if n is not None:
         check_size(f"{name} cov", cov.shape, n)
         if mean.shape not in [(), (n,)]:
-            raise ValueError(
-                f"{name} mean must be a scalar or have shape ({n},), but got shape {mean.shape}."
-            )
+            must = f"be a scalar or have shape ({n},)"
+            raise checks.wrong_shape(f"{name} mean", must, mean.shape)
     if mean.ndim and cov.ndim and len(mean) != len(cov):
         raise ValueError(
             f"{name} mean has shape {mean.shape}, but its cov has shape {cov.shape}."
@@ -83,10 +79,8 @@ def to_belief(
     if prior is None:
         return form.of(jnp.zeros(shape, dtype), jnp.zeros((n, n), dtype), jnp.ones(n, bool))
     if prior.mean.shape not in [(), (n,), shape]:
-        raise ValueError(
-            f"prior's mean must be a scalar or have shape ({n},), to match the model, but got"
-            f" shape {prior.mean.shape}."
-        )
+        must = f"be a scalar or have shape ({n},), to match the model"
+        raise checks.wrong_shape("prior's mean", must, prior.mean.shape)
     mean = prior.mean.reshape(prior.mean.shape + (1,) * (len(shape) - prior.mean.ndim))
     mean, cov = jnp.broadcast_to(mean, shape).astype(dtype), as_matrix("prior's cov", prior.cov, n)
     if not diffuse:

@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import per_step
-from .._base.arrays import select
-from .._base.record import replace
-from .._base.samples import Samples, until
+from .._base import Samples, per_step, replace, select, until
 from .._execution import scan, scan_in_chunks
 from .state import Carry
 from .step import Step, filter_step

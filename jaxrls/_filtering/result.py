@@ -37,6 +37,7 @@ class Result(Tabular):
     identified: Bool[Array, "..."]
     loglik: Float[Array, ""]
     ok: Bool[Array, ""]
+    _flags = ("scored", "identified")
 
     def _predictions(self) -> Predictions:
         prediction, error = columns(self.prediction), columns(self.error)
@@ -44,6 +45,3 @@ class Result(Tabular):
 
     def _prediction_std(self) -> np.ndarray | None:
         return deviations(self.variance)
-
-    def _flags(self) -> dict:
-        return {"scored": self.scored, "identified": self.identified}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-from .._base.record import Record
+from .._base import Record
 
 
 class Carry(NamedTuple):
@@ -37,7 +37,5 @@ def carry_of(state: State) -> Carry:
 
 def check_state(state: object, kind: type) -> None:
     if not isinstance(state, kind):
-        raise TypeError(
-            f"state must be a {kind.__name__}, but got {type(state).__name__}."
-            " Take it from this kind of estimator's init, step or run(...).state."
-        )
+        fix = "Take it from this kind of estimator's init, step or run(...).state."
+        raise TypeError(f"state must be a {kind.__name__}, but got {type(state).__name__}. {fix}")

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base.checks import Flag
-from .._base.samples import Layout, Samples
+from .._base import Layout, Samples, checks
 from .._math.belief import Correction, Measurement, with_infinite
 from .innovation import Linearization, PendingInnovation
 from .state import Carry
@@ -35,7 +34,7 @@ class Stages(eqx.Module):
     """
 
     @abc.abstractmethod
-    def check(self, samples: Samples | None = None) -> Flag:
+    def check(self, samples: Samples | None = None) -> checks.Flag:
         """Check the values, and that they suit the `samples` if there are any yet."""
 
     @abc.abstractmethod

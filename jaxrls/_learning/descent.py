@@ -9,7 +9,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import eps, select
+from .._base import eps, select
 from .._execution import vary_together
 
 Vector = Float[Array, " p"]

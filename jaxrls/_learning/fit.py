@@ -12,11 +12,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import eps, is_concrete
-from .._base.convert import as_array, warn_if_misaligned
+from .._base import Record, as_array, checks, eps, is_concrete, replace, warn_if_misaligned
 from .._base.parameters import hold, partition, release, unwrap
-from .._base.record import Record, replace
 from .._execution import compiled, vary_together
 from .._math.solve import implicit
 from . import progress as bars
@@ -104,10 +101,8 @@ def fit(
     max_steps = checks.count("max_steps", max_steps)
     _check_model(model, loss)
     if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(
-            "optimizer must be an optax optimiser, such as optax.adam(0.05), but got"
-            f" {optimizer!r:.60}."
-        )
+        must = "an optax optimiser, such as optax.adam(0.05)"
+        raise TypeError(f"optimizer must be {must}, but got {optimizer!r:.60}.")
     if tol is not None:
         checks.not_negative("tol", tol)
     if batch_size is not None:
@@ -118,9 +113,8 @@ def fit(
                 " Pass key=jax.random.key(0)."
             )
         if not pooled and "length" in named_data:
-            raise ValueError(
-                "length has no meaning in a random stretch of one series. Cut the series short."
-            )
+            fix = "Cut the series short."
+            raise ValueError(f"length has no meaning in a random stretch of one series. {fix}")
     warn_if_misaligned(**{f"data[{i}]": x for i, x in enumerate(data)}, **named_data)
     data = tuple(_admit(f"data[{i}]", x) for i, x in enumerate(data))
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
@@ -220,10 +214,8 @@ def _check_model(model: PyTree, loss: Callable | None) -> None:
     for x in learned:
         checks.real("A value to learn", x)
     if not callable(loss if loss is not None else getattr(unwrap(model), "loss", None)):
-        raise TypeError(
-            "loss must be a function of (model, *data), since model has none, but got"
-            f" {loss!r:.60}."
-        )
+        must = "a function of (model, *data), since model has none"
+        raise TypeError(f"loss must be {must}, but got {loss!r:.60}.")
 
 
 def _admit(name: str, tree: PyTree) -> PyTree:
@@ -256,9 +248,8 @@ def _explain_failure(
         data, named = jax.tree.map(lambda x: x[worst] if np.ndim(x) else x, (data, named))
         where = f" for series {worst}"
     Objective(model, loss, data, named, pooled=False)(objective.start)
-    raise ValueError(
-        f"The loss or its gradient is not finite at the starting values{where}. Start from others."
-    )
+    fix = "Start from others."
+    raise ValueError(f"The loss or its gradient is not finite at the starting values{where}. {fix}")
 
 
 def _warn_of_idle_values(model: PyTree, active: Array) -> None:

@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import losses
-from .._base import per_step
-from .._base.arrays import at_precision, common_dtype
+from .._base import at_precision, checks, common_dtype, per_step
 from .._base.parameters import Covariance, Positive, UnitInterval, partition, unwrap
 from .._math.numerics import root
 from .._recursive.lms import LMS
@@ -44,10 +43,8 @@ class Objective:
         """The loss of `size` random series if pooled, and else of a stretch of `size` samples."""
         model, rows = unwrap(self.params(x)), self.rows()
         if size > rows:
-            raise ValueError(
-                f"batch_size must be at most {rows}, the length of the data's first axis, but"
-                f" got {size}."
-            )
+            must = f"be at most {rows}, the length of the data's first axis"
+            raise checks.wrong("batch_size", must, size)
         if self.pooled:
             index = jax.random.choice(key, rows, (size,), replace=False)
         else:

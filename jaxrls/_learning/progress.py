@@ -20,9 +20,8 @@ def someone_is_watching() -> bool:
 @contextlib.contextmanager
 def bar(max_steps: int, asked_for: bool) -> Iterator[int]:
     """A number that `advance` knows the bar by, since only arrays cross a compiled call."""
-    with tqdm(
-        total=max_steps, desc="fit", delay=0 if asked_for else DELAY, leave=asked_for
-    ) as shown:
+    delay = 0 if asked_for else DELAY
+    with tqdm(total=max_steps, desc="fit", delay=delay, leave=asked_for) as shown:
         number = id(shown) % 2**31
         _bars[number] = shown
         try:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base.arrays import diagonal_matrix, eps
+from .._base import diagonal_matrix, eps
 from .._execution import loop
 from .diffuse import Diffuse
 from .numerics import divide, ldl, outer, root, substitute

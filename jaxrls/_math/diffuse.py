@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._base.arrays import eps
+from .._base import eps
 from .._execution import loop, when
 from .numerics import divide, outer
 

@@ -8,22 +8,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base.arrays import diagonal, diagonal_matrix, eps, select
-from .._base.record import replace
+from .._base import diagonal, diagonal_matrix, eps, replace, select
 from .._execution import when
+from . import numerics
 from .belief import Belief, ScalarUpdate, with_infinite
 from .diffuse import Diffuse, DiffuseGain
-from .numerics import (
-    abs2,
-    adjoint,
-    divide,
-    hermitian,
-    inverse,
-    outer,
-    root,
-    square_root,
-    straight_through,
-)
+from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
 
 
 class CovarianceForm(Belief):
@@ -89,7 +79,7 @@ class CovarianceForm(Belief):
         return replace(self, P=self.P / factor)
 
     def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
-        information = (x @ inverse(self.P)[0] @ x.conj()).real
+        information = (x @ numerics.inverse(self.P)[0] @ x.conj()).real
         information = jnp.where(self.identified, information, jnp.nan)
         Q = divide(1 / factor - 1, information) * outer(x.conj(), x)
         return self.predict(jnp.eye(len(x), dtype=x.dtype), Q, self.mean)
@@ -169,7 +159,7 @@ class Information(CovarianceForm):
     information: Any = None
 
     def with_cov(self, P: Inexact[Array, "n n"]) -> Self:
-        A, exists = inverse(P)
+        A, exists = numerics.inverse(P)
         return replace(self, P=P, information=jnp.where(exists, A, 0))
 
     def discount(self, factor: Float[Array, ""]) -> Self:
@@ -177,7 +167,7 @@ class Information(CovarianceForm):
 
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
         A = self.information + outer(h.conj(), divide(h, r))
-        P, exists = inverse(A)
+        P, exists = numerics.inverse(A)
         usable = exists & jnp.any(self.information != 0) & jnp.any(K != 0) & (r > 0) & ~is_diffuse
         return when(
             ~usable,

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base.arrays import Tree, diagonal, eps
+from .._base import diagonal, eps
+from .._base.arrays import Tree
 from .._execution import loop
 
 

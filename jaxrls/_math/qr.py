@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base.arrays import eps
-from .._base.record import replace
+from .._base import eps, replace
 from .._execution import after, loop, when, zeros_until
 from .belief import Belief, ScalarUpdate, with_infinite
 from .diffuse import Diffuse

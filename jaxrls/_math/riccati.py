@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._base.arrays import diagonal, eps
+from .._base import diagonal, eps
 from .belief import Measurement, measure
 from .forms import Joseph
 from .numerics import adjoint, hermitian, root, stationary_cov

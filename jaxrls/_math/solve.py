@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base.arrays import eps
+from .._base import eps
 from .numerics import adjoint, divide, hermitian, root
 
 

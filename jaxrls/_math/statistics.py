@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._base.arrays import eps
+from .._base import eps
 from .._execution import compiled, loop
 from .belief import Correction
 from .numerics import abs2, divide

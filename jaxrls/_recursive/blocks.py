@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
-from .._base import per_step
-from .._base.arrays import diagonal
-from .._base.record import replace
+from .._base import diagonal, per_step, replace
 from .._execution import when
 from .._filtering.innovation import PendingInnovation
 from .._filtering.loops import Job, Report, Sweep, in_chunks, through_time

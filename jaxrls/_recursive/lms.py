@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .. import losses
-from .._base import checks, per_step
-from .._base.convert import ArrayLike
-from .._base.parameters import function, unwrap
-from .._base.samples import Layout, Samples
+from .._base import ArrayLike, Layout, Samples, Value, Varying, checks, function, per_step, unwrap
 from .._filtering.innovation import PendingInnovation
 from .._filtering.state import Carry
 from .._math.belief import Correction
 from .._math.numerics import abs2, adjoint, divide
 from .model import Recursive, RunOptions
+from .results import LMSState, per_output
 from .stages import RegressionStages
-from .state import LMSState, per_output
 
 
 class LMS(Recursive[LMSState]):
@@ -33,18 +30,14 @@ class LMS(Recursive[LMSState]):
         basis: A map from one input to its features.
     """
 
-    step_size: per_step.Value
+    step_size: Value
     _basis: Any
     normalized: bool = eqx.field(static=True)
     _state_type = LMSState
     _keepable = ("gain",)
 
     def __init__(
-        self,
-        step_size: per_step.Varying,
-        *,
-        normalized: bool = False,
-        basis: Callable | None = None,
+        self, step_size: Varying, *, normalized: bool = False, basis: Callable | None = None
     ):
         self.step_size = per_step.varying("step_size", step_size)
         self._basis = None if basis is None else function("basis", basis)

@@ -3,13 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from .._base import checks
-from .._base.arrays import common_dtype
+from .._base import checks, common_dtype
 from .._execution import compiled
 from .._filtering.state import Carry, carry_of, check_state
 from .._math.qr import QR
 from .._math.statistics import Statistic
-from .state import ESTIMATED, RLSState, has_outputs, in_form
+from .results import ESTIMATED, RLSState, has_outputs, in_form
 
 
 def merge(a: RLSState, b: RLSState) -> RLSState:
@@ -30,14 +29,12 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
             f"merge needs two single states of one size, but their coef have shapes {a.coef.shape}"
             f" and {b.coef.shape}. Use jax.vmap for batches."
         )
-    alike = checks.refuse_unless(
-        (first.given_noise == ESTIMATED) == (second.given_noise == ESTIMATED),
-        "merge needs noise_cov to be given in both runs or in neither, but only one had it.",
-    )
-    whole = checks.refuse_unless(
-        (first.belief.age == 0) & (second.belief.age == 0),
-        "merge needs runs with forgetting=1.0, but one of them has forgotten.",
-    )
+    alike = (first.given_noise == ESTIMATED) == (second.given_noise == ESTIMATED)
+    need = "merge needs noise_cov to be given in both runs or in neither"
+    checks.refuse_unless(alike, f"{need}, but only one had it.")
+    whole = (first.belief.age == 0) & (second.belief.age == 0)
+    need = "merge needs runs with forgetting=1.0"
+    checks.refuse_unless(whole, f"{need}, but one of them has forgotten.")
     return RLSState(_merge(first, second, alike & whole), has_outputs(b))
 
 

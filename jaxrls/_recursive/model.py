@@ -9,19 +9,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base import checks
-from .._base.arrays import is_concrete
-from .._base.convert import ArrayLike
-from .._base.parameters import release
-from .._base.record import partial_method
-from .._base.regression import admit, arrange
+from .._base import ArrayLike, admit, arrange, checks, is_concrete, partial_method, release
 from .._base.samples import Layout, Length, Samples
 from .._execution import compiled
 from .._filtering import driver
 from .._filtering.state import check_state
 from .._math.statistics import mean_square
-from .result import RecursiveResult
-from .state import LMSState, RLSState
+from .results import LMSState, RecursiveResult, RLSState
 
 StateType = TypeVar("StateType", RLSState, LMSState)
 
@@ -86,10 +80,8 @@ class Recursive(driver.Estimator, Generic[StateType]):
         self._check_state(state)
         shapes = np.shape(sample.inputs), np.shape(sample.y)
         if len(shapes[0]) > 2 or len(shapes[1]) > 1:
-            raise ValueError(
-                f"x and y must be one sample, but got shapes {shapes[0]} and {shapes[1]}."
-                " Use run for a series."
-            )
+            got = f"shapes {shapes[0]} and {shapes[1]}"
+            raise checks.wrong("x and y", "be one sample", got, "Use run for a series.")
         if len(shapes[0]) < 2 and shapes[1]:
             _refuse_partial_rows(sample.y, None)
         return driver.step(self, state, sample, checks.kept(keep, self._keepable))
@@ -134,9 +126,6 @@ class Recursive(driver.Estimator, Generic[StateType]):
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         samples, valid = arrange(self.basis, data, length, dtype)
         return samples, valid & _check_whole_rows(samples.y)
-
-    def _losses(self) -> dict[str, Any]:
-        return {"residual": Recursive._residual}
 
     def _residual(self, X: Any, y: Any, **options: Any) -> Array:
         return _residual(self, *self._admit(X, y, **options))

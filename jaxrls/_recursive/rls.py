@@ -11,13 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import losses
-from .._base import checks, per_step
-from .._base.arrays import at_precision
-from .._base.convert import ArrayLike
+from .._base import ArrayLike, Value, Varying, at_precision, checks, partial_method, per_step, query
 from .._base.parameters import function, unwrap
-from .._base.per_step import Value, Varying
-from .._base.record import partial_method
-from .._base.regression import query
 from .._base.samples import Samples, series
 from .._execution import compiled
 from .._filtering import driver
@@ -28,8 +23,8 @@ from .._math.numerics import abs2, divide, scaled
 from . import blocks
 from .factor import Exponential
 from .model import Recursive, RunOptions
+from .results import FORMS, RLSState, check_units, has_outputs, in_form, noise_unit, per_output
 from .stages import RLSStages, Strategy, check_memory
-from .state import FORMS, RLSState, check_units, has_outputs, in_form, noise_unit, per_output
 from .window import Window
 
 Form = Literal["qr", "sqrt", "joseph", "standard", "information"]
@@ -110,11 +105,9 @@ class RLS(Recursive[RLSState]):
             return blocks.in_blocks
         return functools.partial(through_time, recompute=not isinstance(self.forgetting, Window))
 
-    def _losses(self) -> dict[str, Any]:
-        nll = RLS._concentrated if self.noise_cov is None else driver.negative_loglik
-        return {**super()._losses(), "nll": nll}
-
-    def _concentrated(self, X: Any, y: Any, **options: Any) -> Array:
+    def _nll(self, X: Any, y: Any, **options: Any) -> Array:
+        if self.noise_cov is not None:
+            return -self.run(X, y, **options).loglik
         return _concentrated(self, *self._admit(X, y, **options))
 
 

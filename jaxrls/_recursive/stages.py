@@ -7,18 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base import checks, per_step
-from .._base.arrays import diagonal
-from .._base.covariance import as_matrix
+from .._base import Layout, Samples, as_matrix, checks, diagonal, per_step
 from .._base.parameters import Checked, check
-from .._base.samples import Layout, Samples
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry, carry_of
 from .._filtering.step import Stages, Step
 from .._math.belief import Belief, Correction, Measurement, measure
 from .._math.statistics import SumOfSquares
-from .state import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
+from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
 
 
 class RegressionStages(Stages):

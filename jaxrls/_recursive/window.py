@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._base import checks
-from .._base.arrays import select
+from .._base import checks, select
 from .._filtering.state import Carry
 from .._math.belief import Belief, Correction, Measurement, decorrelate
 from .._math.numerics import divide

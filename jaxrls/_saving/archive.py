@@ -104,10 +104,8 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         size = math.prod(shape) * dtype.itemsize
         if dtype.kind not in "biufc" or size != info.file_size - member.tell():
             raise ValueError(f"{name} is not the array of numbers that it claims to be.")
-        array = np.frombuffer(member.read(size), dtype).reshape(
-            shape, order="F" if fortran else "C"
-        )
-    return array.astype(dtype.newbyteorder("="))
+        flat = np.frombuffer(member.read(size), dtype)
+    return flat.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="))
 
 
 def _check_limits(description: int, total: int) -> None:

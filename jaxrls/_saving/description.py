@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import is_concrete, weakly_typed
+from .._base import is_concrete
+from .._base.arrays import weakly_typed
 from .._base.parameters import Held, hold, release
 from .archive import MAX_DEPTH
 from .schema import KINDS, NAMES, REQUIRED
@@ -35,10 +36,8 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     if type(node) is dict:
         return {"dict": [[inner(key), inner(value)] for key, value in node.items()]}
     if name := NAMES.get(type(node)):
-        return {
-            "class": name,
-            "fields": {k: inner(v) for k, v in KINDS[name].entries(node).items()},
-        }
+        entries = KINDS[name].entries(node)
+        return {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
     leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
     if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
         raise TypeError(
@@ -91,10 +90,8 @@ class Reader:
         instance = kind.complete({k: self.rebuild(x, likes.get(k)) for k, x in fields.items()})
         for field in () if isinstance(instance, tuple) else dataclasses.fields(instance):
             value = vars(instance)[field.name]
-            plain = all(
-                isinstance(x, SCALARS) for x in (value if type(value) is tuple else [value])
-            )
-            if field.metadata.get("static") and not plain:
+            parts = value if type(value) is tuple else [value]
+            if field.metadata.get("static") and not all(isinstance(x, SCALARS) for x in parts):
                 raise ValueError(f"its {name} has a damaged {field.name}.")
         return instance
 
@@ -104,18 +101,14 @@ class Reader:
 
     def _foreign(self, name: str, saved: dict[str, Any], like: Any) -> Any:
         if like is None:
-            raise ValueError(
-                f"it holds a {name:.60} of your own, whose code is not saved."
-                " Pass like=, a tree of the same structure."
-            )
+            fix = "Pass like=, a tree of the same structure."
+            raise ValueError(f"it holds a {name:.60} of your own, whose code is not saved. {fix}")
         templates = _by_path(like)
         values = self.leaves(saved, templates)
         shapes, wanted = _shapes(values), _shapes(templates)
         if name != _name(like) or shapes != wanted or not set(values) <= set(templates):
-            raise ValueError(
-                f"it holds a {name:.60} with shapes {shapes!r:.200}, but like has a {_name(like)}"
-                f" with {wanted}."
-            )
+            held = f"{name:.60} with shapes {shapes!r:.200}"
+            raise ValueError(f"it holds a {held}, but like has a {_name(like)} with {wanted}.")
         return jax.tree.unflatten(jax.tree.structure(like, is_ours), (templates | values).values())
 
 
@@ -139,23 +132,15 @@ def _name(node: Any) -> str:
 
 def _describe_array(x: Any, arrays: list[np.ndarray]) -> Any:
     if not is_concrete(x):
-        raise TypeError(
-            "tree must hold arrays that this process can read. Save outside jit, and gather first."
-        )
-    kind = (
-        "numpy"
-        if not isinstance(x, jax.Array)
-        else "weak"
-        if getattr(x, "weak_type", False)
-        else "jax"
-    )
+        fix = "Save outside jit, and gather first."
+        raise TypeError(f"tree must hold arrays that this process can read. {fix}")
+    kind = "weak" if getattr(x, "weak_type", False) else "jax"
+    kind = kind if isinstance(x, jax.Array) else "numpy"
     if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         x, kind = jax.random.key_data(x), f"key:{jax.random.key_impl(x)}"
     if np.asarray(x).dtype.kind not in "biufc":
-        raise TypeError(
-            f"tree must hold arrays of NumPy's number types, but got {x.dtype}."
-            " Convert it with astype."
-        )
+        fix = "Convert it with astype."
+        raise TypeError(f"tree must hold arrays of NumPy's number types, but got {x.dtype}. {fix}")
     arrays.append(np.asarray(x))
     return {"array": len(arrays) - 1, "kind": kind}
 
@@ -169,8 +154,6 @@ def _rebuild_array(x: np.ndarray, kind: str) -> Any:
         return weakly_typed(x)
     array = jnp.asarray(x)
     if array.dtype != x.dtype and not np.array_equal(np.asarray(array), x, equal_nan=True):
-        raise ValueError(
-            f"it holds {x.dtype} values, which would lose digits."
-            ' Call jax.config.update("jax_enable_x64", True) first.'
-        )
+        fix = 'Call jax.config.update("jax_enable_x64", True) first.'
+        raise ValueError(f"it holds {x.dtype} values, which would lose digits. {fix}")
     return array

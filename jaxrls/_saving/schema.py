@@ -13,9 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import basis, forgetting
-from .._base import parameters
-from .._base.convert import as_array
-from .._base.per_step import PerStep
+from .._base import PerStep, as_array, parameters
 from .._batch import curve, lstsq
 from .._batch.results import LinearResult
 from .._diagnostics import Diagnostics, Verdict
@@ -27,8 +25,7 @@ from .._math.diffuse import Diffuse
 from .._math.qr import QR, Triangle
 from .._math.statistics import Statistic, SumOfSquares
 from .._recursive import lms, rls, window
-from .._recursive.result import RecursiveResult
-from .._recursive.state import LMSState, RLSState, has_outputs
+from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
 from .._state_space import beliefs, extended, kalman, parts, results, steady, structural
 
 REQUIRED = inspect.Parameter.empty
@@ -94,10 +91,6 @@ def _rls_entries(state: RLSState) -> tuple:
     return carry.belief, *carry.residuals, carry.given_noise, has_outputs(state), carry.memory
 
 
-def _diffuse(entries: dict[str, Any]) -> bool:
-    return may_be_diffuse(entries["prior"])
-
-
 _PLAIN: list[list[type]] = [
     [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.RBF, basis.ReLU],
     [basis.Sigmoid, basis.Step, Gaussian, PerStep, Diffuse, Verdict, beliefs.Innovation],
@@ -109,15 +102,13 @@ _PLAIN: list[list[type]] = [
     [results.KalmanResult, results.Sample, results.SmoothResult],
 ]
 _WRAPPERS = parameters.Covariance, parameters.Free, parameters.Positive, parameters.UnitInterval
-_FORMS = forms.COVARIANCE_FORMS.values()
+_EXTRAS = {"factor": REQUIRED, "information": REQUIRED}
 _KINDS = [
     *(_flat(cls) for group in _PLAIN for cls in group),
     *(_flat(cls, {"_raw": "unconstrained"}) for cls in _WRAPPERS),
-    *(
-        _flat(cls, {"P": "cov"}, diffuse=None, factor=REQUIRED, information=REQUIRED)
-        for cls in _FORMS
-    ),
-    *(_flat(cls, diffuse=_diffuse) for cls in (rls.RLS, kalman.Kalman)),
+    *(_flat(cls, {"P": "cov"}, diffuse=None, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
+    _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
+    _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     *(_flat(cls, basis=None) for cls in (LinearResult, lstsq.LstsqResult)),
     _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
     _flat(parts.Seasonal, harmonics=None),

@@ -6,12 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import checks
-from .._base.arrays import common_dtype
-from .._base.convert import ArrayLike, as_numbers
-from .._base.covariance import as_matrix, check_covariance
+from .._base import ArrayLike, Record, as_matrix, as_numbers, check_covariance, checks, common_dtype
 from .._base.parameters import Learnable, parameter, unwrap
-from .._base.record import Record
 from .._execution import compiled
 from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_belief
 from .._math.belief import measure
@@ -116,9 +112,7 @@ def _predict(belief: Any, F: Array, Q: Array, valid: checks.Flag) -> _Moments:
     dtype = common_dtype(belief, F, Q)
     n = max((belief.mean.shape + belief.cov.shape or F.shape or (1,))[:1])
     if jnp.atleast_2d(F).shape != (n, n):
-        raise ValueError(
-            f"transition must have shape ({n}, {n}), to match belief, but got shape {F.shape}."
-        )
+        raise checks.wrong_shape("transition", f"have shape ({n}, {n}), to match belief", F.shape)
     F, Q = jnp.atleast_2d(F).astype(dtype), as_matrix("process_cov", Q, n).astype(dtype)
     before = to_belief(Joseph, belief, (n,), dtype)
     valid &= check_gaussian("belief's", belief)

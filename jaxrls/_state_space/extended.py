@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import checks, per_step
-from .._base.parameters import function, release, unwrap
-from .._base.per_step import Value, Varying
-from .._base.samples import Samples
+from .._base import Samples, Value, Varying, checks, function, per_step, release, unwrap
 from .._filtering.gaussian import Gaussian, as_prior
 from .._filtering.innovation import Linearization
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm
@@ -57,9 +54,8 @@ class ExtendedKalman(StateSpace):
         first_step: FirstStep = "predict",
     ):
         if as_prior(prior) is None:
-            raise ValueError(
-                "prior must be Gaussian(mean, cov), to have a point to linearise at, but got None."
-            )
+            must = "be Gaussian(mean, cov), to have a point to linearise at"
+            raise checks.wrong("prior", must, None)
         self._transition = function("transition", transition)
         self._observation = function("observation", observation)
         self.process_cov = per_step.varying("process_cov", process_cov)

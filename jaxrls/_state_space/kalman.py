@@ -4,9 +4,7 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._base import checks, per_step
-from .._base.parameters import unwrap
-from .._base.per_step import Value, Varying
+from .._base import Value, Varying, checks, per_step, unwrap
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._math.forms import COVARIANCE_FORMS
 from .linear import LinearStages
@@ -89,15 +87,7 @@ class Kalman(StateSpace):
         return steady_state(self)
 
     def _stages(self) -> LinearStages:
-        return LinearStages(
-            F=self.transition,
-            H=self.observation,
-            Q=self.process_cov,
-            R=self.observation_cov,
-            B=self.control,
-            D=self.feedthrough,
-            prior=self.prior,
-            form=self.form,
-            first_step=self.first_step,
-            diffuse=self._diffuse,
-        )
+        F, H, B, D = self.transition, self.observation, self.control, self.feedthrough
+        Q, R = self.process_cov, self.observation_cov
+        how: dict = {"form": self.form, "first_step": self.first_step, "diffuse": self._diffuse}
+        return LinearStages(Q, R, self.prior, F, H, B=B, D=D, **how)

@@ -6,11 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._base import checks
-from .._base.covariance import check_size
+from .._base import Samples, check_size, checks, replace
 from .._base.per_step import PerStep, entries, entry_shape
-from .._base.record import replace
-from .._base.samples import Samples
 from .._filtering.gaussian import Gaussian
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
@@ -41,9 +38,7 @@ class LinearStages(StateSpaceStages):
     def n(self) -> int:
         F = entry_shape(self.F)
         if F not in [(), (1,)] and (len(F) != 2 or F[0] != F[1] or not F[0]):
-            raise ValueError(
-                f"transition must be a square matrix or a scalar, but got shape {F}. {_STACK}"
-            )
+            raise checks.wrong_shape("transition", "be a square matrix or a scalar", F, _STACK)
         return (*F, 1)[0]
 
     def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
@@ -52,10 +47,8 @@ class LinearStages(StateSpaceStages):
     def check(self, samples: Samples | None = None) -> checks.Flag:
         n, H = self.n, entry_shape(self.H)
         if len(H) > 2 or (H or (1,))[-1] != n or 0 in H:
-            raise ValueError(
-                f"observation must have shape (m, {n}) or ({n},), to match transition, but got"
-                f" shape {H}. {_STACK}"
-            )
+            must = f"have shape (m, {n}) or ({n},), to match transition"
+            raise checks.wrong_shape("observation", must, H, _STACK)
         m = H[0] if len(H) == 2 else 1
         check_size("observation_cov", entry_shape(self.R), m)
         # `model.at(t)` makes a constant of a row that may be missing.
@@ -87,9 +80,7 @@ class SteadyStages(LinearStages):
 
 def _check_inputs(given: bool, needed: bool) -> None:
     if needed and not given:
-        raise ValueError(
-            "inputs must be given, since the model has a control or feedthrough, but got None."
-        )
+        raise checks.wrong("inputs", "be given, since the model has a control or feedthrough", None)
     if given and not needed:
         fix = "Give it a control or feedthrough."
         raise ValueError(f"inputs were given, but the model has no use for them. {fix}")
@@ -100,9 +91,7 @@ def _check_drive(name: str, matrix: Any, rows: int) -> checks.Flag:
         return True
     shape = entry_shape(matrix)
     if len(shape) > 2 or ((shape or (1,))[0] != rows and (rows > 1 or len(shape) == 2)):
-        raise ValueError(
-            f"{name} must have shape ({rows}, p) for p inputs, but got shape {shape}. {_STACK}"
-        )
+        raise checks.wrong_shape(name, f"have shape ({rows}, p) for p inputs", shape, _STACK)
     return checks.finite(name, entries(matrix))
 
 
@@ -112,8 +101,6 @@ def _driven(value: Array, name: str, matrix: Array | None, u: Array | None) -> A
     shape = len(value), u.size
     is_vector = matrix.ndim < 2 and 1 in shape and matrix.size == shape[0] * shape[1]
     if matrix.shape != shape and not is_vector:
-        raise ValueError(
-            f"{name} must have shape {shape}, for inputs of {u.size} a sample, but got shape"
-            f" {matrix.shape}."
-        )
+        must = f"have shape {shape}, for inputs of {u.size} a sample"
+        raise checks.wrong_shape(name, must, matrix.shape)
     return value + matrix.reshape(shape).astype(value.dtype) @ u.reshape(-1)

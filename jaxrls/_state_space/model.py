@@ -9,9 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
-from .._base import checks
-from .._base.convert import ArrayLike, warn_if_misaligned
-from .._base.record import partial_method
+from .._base import ArrayLike, checks, partial_method, warn_if_misaligned
 from .._base.samples import Layout, Length, Samples, admit_y, series, until
 from .._filtering import driver
 from .._filtering.loops import Job, Loop, through_time
@@ -56,7 +54,7 @@ class StateSpace(driver.Estimator):
         check_state(state, KalmanState)
         sample = Samples(admit_y(y, None), _admit_inputs(inputs))
         if len(shape := np.shape(sample.y)) > 1:
-            raise ValueError(f"y must be one sample, but got shape {shape}. Use run for a series.")
+            raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
         return driver.step(self, state, sample, checks.kept(keep, self._keepable))
 
     def run(
@@ -141,14 +139,11 @@ class StateSpace(driver.Estimator):
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         y, u = data.y, data.inputs
         if y.ndim not in (1, 2):
-            raise ValueError(
-                f"y must have shape (T,) or (T, m), but got shape {y.shape}."
-                " Use jax.vmap for a batch of series."
-            )
+            must = "have shape (T,) or (T, m)"
+            raise checks.wrong_shape("y", must, y.shape, "Use jax.vmap for a batch of series.")
         if u is not None and (u.ndim not in (1, 2) or len(u) != len(y)):
-            raise ValueError(
-                f"inputs must have a row for each of the {len(y)} samples, but got shape {u.shape}."
-            )
+            must = f"have a row for each of the {len(y)} samples"
+            raise checks.wrong_shape("inputs", must, u.shape)
         layout = Layout(y.shape[1:], vector=y.ndim == 2)
         y = until(length, y if layout.vector else y[:, None], jnp.nan).astype(dtype)
         u = None if u is None else until(length, u, 0).astype(dtype)
@@ -158,8 +153,8 @@ class StateSpace(driver.Estimator):
     def _loop(self, job: Job) -> Loop:
         return steady_chunks.in_steady_chunks if steady_chunks.pay_for(job) else through_time
 
-    def _losses(self) -> dict[str, Any]:
-        return {"nll": driver.negative_loglik}
+    def _nll(self, *data: Any, **options: Any) -> Array:
+        return -self.run(*data, **options).loglik
 
 
 def _admit(y: ArrayLike, inputs: ArrayLike | None, length: Any = None) -> Samples:

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base import checks, per_step
-from .._base.arrays import Tree, select
-from .._base.record import replace
-from .._base.samples import Samples
+from .._base import Samples, checks, per_step, replace, select
+from .._base.arrays import Tree
 from .._execution import compiled, scan, when
 from .._filtering import driver
 from .._filtering.loops import Job, Report, Sweep
@@ -51,9 +49,8 @@ def _prepare(model: Any, state: Any, data: Samples, length: Any, keep: tuple) ->
     """A job whose loop takes every step at once, each from the carry that it would have met."""
     job = driver.prepare(model, state, data, length, keep)
     if isinstance(job.stages, SteadyStages):
-        raise ValueError(
-            "parallel=True is not for a steady-state filter. Use it on the Kalman itself."
-        )
+        fix = "Use it on the Kalman itself."
+        raise ValueError(f"parallel=True is not for a steady-state filter. {fix}")
     if type(job.stages) is not LinearStages:
         raise ValueError("parallel=True needs a linear model. Use Kalman, or parallel=False.")
     if len(data.y) == 0:

@@ -10,9 +10,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base import checks, per_step
-from .._base.arrays import diagonal_matrix
-from .._base.covariance import as_matrix, check_size
+from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step
 from .._base.parameters import Checked
 from .._math.numerics import stationary_cov
 
@@ -31,7 +29,7 @@ class Part(Checked):
 
     name: str = eqx.field(static=True)
     #: The matrices that each field enters, so that a `PerStep` makes no others vary.
-    _enters: ClassVar[dict[str, str]]
+    _enters: ClassVar[dict[str, str]] = {"variance": "Q"}
 
     @abc.abstractmethod
     def _block(self) -> Block:
@@ -68,7 +66,6 @@ class Noise(Part):
 
 class Level(Part):
     variance: Array
-    _enters = {"variance": "Q"}
 
     def _block(self) -> Block:
         return Block(jnp.eye(1), jnp.ones(1), self.variance.reshape(1, 1))
@@ -95,7 +92,6 @@ class Seasonal(Part):
     period: float = eqx.field(static=True)
     variance: Array
     harmonics: int | None = eqx.field(static=True)
-    _enters = {"variance": "Q"}
 
     def _block(self) -> Block:
         if self.harmonics is None:
@@ -111,7 +107,6 @@ class Seasonal(Part):
 class Autoregression(Part):
     coef: Array
     variance: Array
-    _enters = {}
 
     def _block(self) -> Block:
         return _companion(jnp.atleast_1d(self.coef), self.variance)
@@ -123,7 +118,7 @@ class Autoregression(Part):
     def _check(self) -> checks.Flag:
         checks.scalar("variance", self.variance)
         if self.coef.ndim > 1 or self.coef.size == 0:
-            raise ValueError(f"coef must have shape (p,), but got shape {self.coef.shape}.")
+            raise checks.wrong_shape("coef", "have shape (p,)", self.coef.shape)
 
         # Durbin's recursion, backwards: stationary means every partial correlation is inside ±1.
         def stationary(xp: Any, coef: Any) -> Any:
@@ -151,9 +146,8 @@ class Regression(Part):
     def _check(self) -> checks.Flag:
         shape = per_step.entry_shape(self.X)
         if len(shape) > 1:
-            raise ValueError(
-                f"X must have shape (T,) or (T, n), but got shape {per_step.entries(self.X).shape}."
-            )
+            must = "have shape (T,) or (T, n)"
+            raise checks.wrong_shape("X", must, per_step.entries(self.X).shape)
         check_size("variance", per_step.entry_shape(self.variance), (*shape, 1)[0])
         valid = checks.not_infinite("X", per_step.entries(self.X))
         return valid & per_step.check_covariance("variance", self.variance)

@@ -7,11 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base import per_step
-from .._base.arrays import select
-from .._base.covariance import as_matrix
-from .._base.parameters import unwrap
-from .._base.samples import Samples
+from .._base import Samples, as_matrix, per_step, select, unwrap
 from .._execution import compiled, scan, staged
 from .._filtering import driver
 from .._filtering.loops import Job

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from .._base import per_step
-from .._base.arrays import diagonal, select
-from .._base.samples import Samples
+from .._base import Samples, diagonal, per_step, select
 from .._execution import compiled, scan, staged
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep

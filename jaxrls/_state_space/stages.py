@@ -7,10 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base import checks, per_step
-from .._base.arrays import select
-from .._base.covariance import as_matrix, check_size
-from .._base.samples import Layout, Samples
+from .._base import Layout, Samples, as_matrix, check_size, checks, per_step, select
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry, carry_of

@@ -5,11 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._base import checks, per_step
-from .._base.arrays import at_precision, common_dtype
-from .._base.convert import ArrayLike
-from .._base.covariance import as_matrix
-from .._base.parameters import unwrap
+from .._base import ArrayLike, as_matrix, at_precision, checks, common_dtype, per_step, unwrap
 from .._execution import compiled
 from .._filtering.driver import stages_of
 from .._math import riccati

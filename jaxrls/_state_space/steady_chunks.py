@@ -12,10 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._base import per_step
-from .._base.arrays import diagonal, eps
-from .._base.record import replace
-from .._base.samples import Samples
+from .._base import Samples, diagonal, eps, per_step, replace
 from .._execution import scan, when, with_derivatives_of
 from .._filtering.loops import Job, Report, Sweep, in_chunks, through_time
 from .._filtering.step import Step

@@ -1,6 +1,8 @@
 """A Kalman model that is the sum of named parts."""
 
 import abc
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,9 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from .._base import checks, per_step
-from .._base.arrays import at_precision, common_dtype, diagonal_matrix
-from .._base.covariance import as_matrix
+from .._base import as_matrix, at_precision, checks, common_dtype, diagonal_matrix, per_step
 from .._base.parameters import check, unwrap
 from .._filtering.gaussian import Gaussian, as_prior
 from .._math.forms import COVARIANCE_FORMS
@@ -49,9 +49,8 @@ class Structural(StateSpace):
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
         names = [part.name for part in self.parts]
         if len(set(names)) < len(names):
-            raise ValueError(
-                f"Each part needs its own name, but got {names}. Pass name= to one of them."
-            )
+            fix = "Pass name= to one of them."
+            raise ValueError(f"Each part needs its own name, but got {names}. {fix}")
         rows = {block.H.shape[:-1] for block in self._shapes() if block.H.shape[-1]}
         if len(rows) > 1:
             raise ValueError(
@@ -67,10 +66,8 @@ class Structural(StateSpace):
         if not isinstance(other, Structural):
             return NotImplemented
         if any(model._prior is not None or model.form != "joseph" for model in (self, other)):
-            raise ValueError(
-                "A model with its own prior or form cannot be added to."
-                " Add first, and call using() on the sum."
-            )
+            fix = "Add first, and call using() on the sum."
+            raise ValueError(f"A model with its own prior or form cannot be added to. {fix}")
         return Structural(self.parts + other.parts)
 
     def __getitem__(self, name: str) -> Part:
@@ -105,10 +102,8 @@ class Structural(StateSpace):
         per_step.check_lengths(unwrap(self), len(out.mean))
         where, observation = self.state_slice(name), self.observation
         if where.start == where.stop:
-            raise ValueError(
-                f"name must be a part with states, but {name!r} has none."
-                " The noise is y minus the contributions of the other parts."
-            )
+            fix = "The noise is y minus the contributions of the other parts."
+            raise ValueError(f"name must be a part with states, but {name!r} has none. {fix}")
 
         def share(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
             H, cov = H[..., where].astype(mean.dtype), cov[where, where]
@@ -170,11 +165,10 @@ class Structural(StateSpace):
 
     def _stages(self) -> LinearStages:
         if not any(block.F.shape[0] for block in self._shapes()):
-            raise ValueError(
-                "The model is only noise, and has no state. Add a part such as local_level."
-            )
+            fix = "Add a part such as local_level."
+            raise ValueError(f"The model is only noise, and has no state. {fix}")
         F, H, Q, R = self.transition, self.observation, self.process_cov, self.observation_cov
-        valid = checks.every(map(check, self.parts))
+        valid = functools.reduce(operator.and_, map(check, self.parts))
         return LinearStages(Q, R, self.prior, F, H, form=self.form, diffuse=True, valid=valid)
 
     def _plain_parts(self) -> tuple[Part, ...]:

@@ -44,10 +44,8 @@ def single(out: Any, kinds: Any = object, what: str = "") -> Any:
     if isinstance(out.ok, jax.core.Tracer):
         raise TypeError("out is traced. Return it from the transformation, and use it outside.")
     if out.ok.ndim:
-        raise ValueError(
-            f"out holds a batch of shape {out.ok.shape}. Pick one series with"
-            " jax.tree.map(lambda x: x[i], out)."
-        )
+        fix = "Pick one series with jax.tree.map(lambda x: x[i], out)."
+        raise ValueError(f"out holds a batch of shape {out.ok.shape}. {fix}")
     if hasattr(out, "identified") and out.identified.ndim == 0:
         raise ValueError("out is one row from step. Pass the result of run.")
     return out

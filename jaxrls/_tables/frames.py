@@ -2,12 +2,11 @@
 
 import abc
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .._base import optional
-from .._base.record import Record
+from .._base import Record, checks, optional
 from .columns import Path, Predictions, columns, labels, single
 
 if TYPE_CHECKING:
@@ -16,6 +15,9 @@ if TYPE_CHECKING:
 
 class Tabular(Record):
     """A result with a row for each sample. It hands over its columns, and knows no more of them."""
+
+    #: The fields that follow the predictions as further columns.
+    _flags: ClassVar[tuple[str, ...]] = ()
 
     def to_pandas(
         self, index: Collection | None = None, names: Collection[str] | None = None
@@ -40,18 +42,14 @@ class Tabular(Record):
                 table += [(f"{label}_std", x) for label, x in _per_output(name, std[:, i])]
         if fit := self._predictions():
             named = {"prediction": fit.prediction, "prediction_std": fit.std, "error": fit.error}
-            for name, x in (named | self._flags()).items():
+            for name, x in (named | {flag: getattr(self, flag) for flag in self._flags}).items():
                 table += [] if x is None else _per_output(name, columns(x))
         found = [label for label, _ in table]
         if len(set(found)) < len(found):
-            raise ValueError(
-                "names must differ from the other columns' names, but the columns would be"
-                f" {found}."
-            )
+            must = "differ from the other columns' names"
+            raise ValueError(f"names must {must}, but the columns would be {found}.")
         if index is not None and len(index) != steps:
-            raise ValueError(
-                f"index must have a label for each of the {steps} rows, but got {len(index)}."
-            )
+            raise checks.wrong("index", f"have a label for each of the {steps} rows", len(index))
         return pandas.DataFrame(dict(table), index=index)
 
     @abc.abstractmethod
@@ -59,10 +57,6 @@ class Tabular(Record):
 
     def _predictions(self) -> Predictions | None:
         return None
-
-    def _flags(self) -> dict:
-        """Further columns, to follow the predictions."""
-        return {}
 
 
 def path_of(out: Tabular) -> Path:
