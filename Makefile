@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow examples soak lint docs bench install-check clean
+.PHONY: demo test test-optimized test-slow examples soak lint docs bench install-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -12,6 +12,9 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
+test-optimized: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile --optimized
+
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 -m slow
 
@@ -19,7 +22,7 @@ examples: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 -m manual
 
 soak: $(VENV)/.has-test
-	$(BIN)/python -m pytest -m soak -s
+	$(BIN)/python -m pytest -m soak -s --optimized
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

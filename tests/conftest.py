@@ -3,8 +3,15 @@ import os
 import jax
 
 os.environ["MPLBACKEND"] = "Agg"
-# The data is small, so optimising machine code would be most of the time. The examples, the
-# benchmarks and the tests that start processes run with it on.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile as users do")
+
+
+def pytest_configure(config):
+    # The data is small, so optimising machine code would be most of the time. It also changes
+    # the rounding, so `make test-optimized` runs the same tests with it on.
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimized"))

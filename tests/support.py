@@ -19,6 +19,8 @@ T, N, M = 24, 3, 2
 
 def close(actual, expected, tolerance=1e-9):
     """Equal to within `tolerance` of the largest expected value, with NaN and inf in place."""
+    # NaN equals NaN here, so two runs that both broke down must not pass for agreement.
+    assert any(np.isfinite(x).any() for x in jax.tree.leaves(expected)), "nothing to compare"
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         a, b = np.asarray(a) * 1, np.asarray(b) * 1
         size = np.abs(b[np.isfinite(b)]).max(initial=0) or 1
@@ -88,6 +90,12 @@ def nist_nonlinear(name):
 
 def digits(value, certified):
     return -np.log10(np.max(np.abs(np.asarray(value) / certified - 1), initial=1e-15))
+
+
+def exported_for_accelerators(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert not re.search("xla_cpu|lapack|inlineable", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def start_python(*arguments, cwd=ROOT):

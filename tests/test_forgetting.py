@@ -5,7 +5,7 @@ import pytest
 from jaxrls import RLS, Gaussian
 from jaxrls.forgetting import Adaptive, Directional, Resetting, Stabilized, Strategy, Window
 
-from .oracles import direct_fit
+from .oracles import direct_fit, discounted_fit
 from .support import N, T, close, covariance, regression
 
 X, y = regression(gaps=True)
@@ -77,6 +77,30 @@ def test_adaptive_beats_a_poor_factor_after_a_jump_at_any_scale():
     ]
     assert np.mean(errors[1] ** 2) < fixed / 4
     close(errors[::2], [errors[1]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("start", "reached"), [(0.9, [0.85, 0.95]), (0.99, [0.85, 0.99]), (0.7, [0.7, 0.95])]
+)
+def test_adaptive_keeps_to_its_bounds_which_widen_to_hold_its_start(start, reached):
+    X, y = regression(1000)
+    y[500:] *= np.where(np.arange(500) // 50 % 2, 1, -1)
+    model = RLS(Adaptive(start, rate=0.02, bounds=(0.85, 0.95)))
+
+    def factor_after(state, sample):
+        state, _ = model.step(state, *sample)
+        return state, state.memory.factor
+
+    factors = jax.lax.scan(factor_after, model.init(N), (X, y))[1]
+    assert [factors.min(), factors.max()] == reached
+
+
+def test_adaptive_with_no_room_is_a_plain_factor_and_bad_bounds_are_refused():
+    coef = RLS(Adaptive(0.9, rate=0.1, bounds=(0.9, 0.9))).run(X, y).state.coef
+    close(coef, discounted_fit(X, y, 0.9)[0])
+    for bounds in (0.95, 0.85), (0, 1), (0.5, 1.1), 0.9:
+        with pytest.raises(ValueError, match="bounds must be"):
+            Adaptive(0.9, rate=0.1, bounds=bounds)
 
 
 def test_a_user_can_write_a_strategy():

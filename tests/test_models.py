@@ -3,9 +3,10 @@ import pytest
 import scipy.linalg
 import statsmodels.api as sm
 
-from jaxrls import Kalman, PerStep, fit, models
+from jaxrls import Gaussian, Kalman, PerStep, fit, models
 
-from .support import close, table
+from .oracles import joint_posterior
+from .support import T, close, table
 
 rng = np.random.default_rng(5)
 
@@ -90,6 +91,36 @@ def test_the_car_is_followed_through_uneven_steps():
     # Its velocities add up, over the uneven steps, to the distance that the car went.
     travelled = np.diff(car.t_s)[600:] @ np.asarray(out.mean[601:, 2])
     assert travelled == pytest.approx(car.east_m.iloc[-1] - car.east_m[600], rel=0.05)
+
+
+def test_the_car_has_the_speed_that_its_receiver_gives():
+    """The receiver makes ten fixes a second, and `t_s` says only when the logger got them.
+
+    By that clock the car does 29 km/h for ten seconds and about 63 after, though each fix is
+    1.5 m past the last. So time is counted in fixes here, of which a third are lost.
+    """
+    car = table("series/car_gps.csv").query("new_fix == 1").reset_index()
+    car = car[np.random.default_rng(0).random(len(car)) > 1 / 3]
+    dt = np.diff(car.index, prepend=0) / 10
+    model = models.constant_velocity(2, 1.0, dt=PerStep(dt)) + models.noise(1.0)
+    speed = 3.6 * np.hypot(*model.run(car[["east_m", "north_m"]]).mean[:, 2:].T)
+    assert np.median(speed[30:]) == pytest.approx(np.median(car.speed_kmh[30:]), rel=0.05)
+    assert np.median(np.abs(speed[30:] / car.speed_kmh[30:].to_numpy() - 1)) < 0.05
+
+
+def test_using_gives_a_sum_another_prior_or_form():
+    y = rng.normal(size=(T, 1)).cumsum(axis=0)
+    plain = models.local_linear_trend(0.5, 0.01) + models.noise(2.0)
+    mean, cov = np.array([1.0, -0.5]), np.array([[2.0, 0.3], [0.3, 0.5]])
+    model = plain.using(prior=Gaussian(mean, cov)).using(form="sqrt")
+    F, H, Q, R = np.triu(np.ones((2, 2))), np.eye(1, 2), np.diag([0.5, 0.01]), 2 * np.eye(1)
+    smooth = model.smooth(y[:, 0])
+    close((smooth.mean, smooth.cov, smooth.loglik), joint_posterior(F, H, Q, R, y, mean, cov))
+    assert (model.form, plain.form, plain.prior) == ("sqrt", "joseph", None)
+    with pytest.raises(ValueError, match="Add first"):
+        model + models.seasonal(4)
+    with pytest.raises(ValueError, match=r"prior's mean must .* shape \(2,\)"):
+        plain.using(prior=Gaussian(np.zeros(3), 1.0))
 
 
 def test_parts_name_their_states_and_noise_has_none():

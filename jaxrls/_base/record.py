@@ -21,9 +21,9 @@ class Record(eqx.Module):
     _shown: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
-        fields = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        fields = [f.name for f in dataclasses.fields(self) if f.name not in self._shown]
         try:
-            values = {name: getattr(self, name) for name in (*fields, *self._shown)}
+            values = {x: getattr(self, x) for x in (*fields, *self._shown) if x[0] != "_"}
         except (AttributeError, TypeError):  # The leaves are not arrays: a tree of axes, say.
             return eqx.tree_pformat(self)
         parts = [f"{name}={_brief(value)}" for name, value in values.items() if value is not None]

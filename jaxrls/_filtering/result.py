@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._tables.columns import Predictions, columns, deviations
+from .._tables.columns import Predictions, columns
 from .._tables.frames import Tabular
 
 
@@ -44,4 +44,4 @@ class Result(Tabular):
         return Predictions(prediction + error, prediction, error, self._prediction_std())
 
     def _prediction_std(self) -> np.ndarray | None:
-        return deviations(self.variance)
+        return None

@@ -57,7 +57,7 @@ class KalmanResult(Result):
         return _path(self.mean, self.cov)
 
     def _prediction_std(self) -> np.ndarray | None:
-        return None if self.state is None else super()._prediction_std()
+        return None if self.state is None else deviations(self.variance).astype(float)
 
 
 class SmoothResult(Tabular):

@@ -41,6 +41,7 @@ class Structural(StateSpace):
     control: ClassVar[None] = None
     feedthrough: ClassVar[None] = None
     first_step: ClassVar[FirstStep] = "predict"
+    _shown = ("first_step", "parts")
 
     def __init__(
         self, parts: tuple[Part, ...], *, prior: Gaussian | None = None, form: Form = "joseph"

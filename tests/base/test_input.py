@@ -11,7 +11,7 @@ from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, PerStep, lstsq, m
 from jaxrls.basis import RBF, Polynomial
 from jaxrls.forgetting import Directional, Resetting, Stabilized, Window
 
-from .support import T, close, regression
+from ..support import T, close, regression
 
 X, y = regression()
 eye, level = np.eye(2), Kalman(1.0, 1.0, 1.0, 1.0)

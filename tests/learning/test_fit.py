@@ -25,7 +25,7 @@ from jaxrls import (
 )
 from jaxrls.basis import RBF, Constant, Polynomial, Sigmoid
 
-from .support import close, nist_nonlinear, regression
+from ..support import close, nist_nonlinear, regression
 
 rng = np.random.default_rng(6)
 nile = jaxrls.datasets.nile().values
@@ -175,6 +175,23 @@ def test_minibatches_and_a_progress_bar(capsys):
     assert result.model["mean"] == pytest.approx(ys.mean(), abs=0.02)
     close(result.loss, 64 * squares(result.model, ys))
     assert "500/500" in capsys.readouterr().err
+
+
+def test_minibatches_of_one_series_are_stretches_with_their_own_per_step_values():
+    """The gain's signs are random, so a stretch with another's entries would fit far worse."""
+    rng = np.random.default_rng(1)
+    gain = rng.choice([-1.0, 1.0], 2000)
+    y = gain * 5 * rng.normal(size=2000).cumsum() + 10 * rng.normal(size=2000)
+    model = Kalman(1.0, PerStep(gain), Positive(5.0), Positive(500.0))
+    result = fit(model, y, batch_size=100, key=jax.random.key(0))
+    noise, level = local_level(gain * y).params
+    assert result.model.process_cov == pytest.approx(level, rel=0.1)
+    assert result.model.observation_cov == pytest.approx(noise, rel=0.1)
+    close(result.loss, result.model.loss(y))
+    # Each step's loss stands for that of the whole series.
+    assert np.mean(result.history[-100:]) == pytest.approx(result.loss, rel=0.03)
+    with pytest.raises(ValueError, match="batch_size must be at most 2000"):
+        fit(model, y, batch_size=2001, key=jax.random.key(0))
 
 
 def test_a_fit_is_differentiable_in_its_data():

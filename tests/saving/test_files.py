@@ -8,38 +8,10 @@ import numpy as np
 import pytest
 
 from jaxrls import RLS, Free, load, save
-from jaxrls._saving import archive, schema
+from jaxrls._saving import archive
 
-from .estimators import ESTIMATORS, data_for, estimate, start_of
-from .support import ROOT, close, finish, start_python
-
-KEPT = ROOT / "tests" / "saved"
-
-
-def test_version_1_files_still_open_and_work():
-    """The files are never written again: they stand for what users have saved."""
-    models, states, fits = (
-        load(KEPT / f"{kind}-1.npz") for kind in ("models", "states", "results")
-    )
-    assert fits["fit"].model.process_cov == pytest.approx(1469.18, rel=1e-5)
-    assert fits["fit"].params.process_cov.value == pytest.approx(1469.18, rel=1e-5)
-    assert models["parts"]["motion"].dt.array[0] == 0.95
-    for name in "rls-qr", "window", "kalman-joseph":
-        state, expected = states[name]
-        close(
-            estimate(models[name].step(state, *(x[0] for x in data_for(models[name])))[1]), expected
-        )
-
-
-def test_a_version_1_file_fills_a_template():
-    build = ESTIMATORS["extended"]
-    loaded = load(KEPT / "extended-1.npz", like=build(0.5))
-    assert eqx.tree_equal(loaded, build(0.9))
-
-
-def test_the_kept_files_hold_every_class():
-    text = "".join(np.load(path)["description"].tobytes().decode() for path in KEPT.glob("*.npz"))
-    assert [name for name in schema.KINDS if f'"class": "{name}"' not in text] == []
+from ..estimators import ESTIMATORS, data_for, start_of
+from ..support import finish, start_python
 
 
 @pytest.mark.slow
@@ -95,7 +67,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 1
 
 
-def npz(tree=None, version=1, text=None, write=np.savez, **arrays):
+def npz(tree=None, version=archive.VERSION, text=None, write=np.savez, **arrays):
     text = text or json.dumps({"format": "jaxrls", "version": version, "tree": tree})
     write(file := io.BytesIO(), description=np.frombuffer(text.encode(), np.uint8), **arrays)
     return file.getvalue()
@@ -118,9 +90,11 @@ def boastful():
 BAD = {
     "truncated": npz()[:-30],
     "not written by jaxrls": foreign(),
-    "newer": npz(version=3),
+    "newer": npz(version=archive.VERSION + 1),
     "not a class of this release": npz({"class": "os.system", "fields": {}}),
-    "has the fields": npz({"class": "RLS", "fields": {}}),
+    "has the fields": npz({"class": "Kalman", "fields": {}}),
+    "RLS has the fields": npz({"class": "RLS", "fields": {}}, version=1),
+    "system', which is not a class": npz({"class": "os.system", "fields": {}}, version=1),
     "nested past": npz(text="[" * 10_000),
     "unpacks to": npz(write=np.savez_compressed, array_0=np.zeros(10**6)),
     "claims to be": boastful(),

@@ -8,8 +8,8 @@ import scipy.linalg
 import jaxrls
 from jaxrls import RLS, ExtendedKalman, Gaussian, Kalman, PerStep, predict, update
 
-from .oracles import joint_posterior, statsmodels_smoother
-from .support import FORMS, M, N, T, close, covariance, regression, slopes, state_space
+from ..oracles import joint_posterior, statsmodels_smoother
+from ..support import FORMS, M, N, T, close, covariance, regression, slopes, state_space
 
 rng = np.random.default_rng(4)
 F, H, Q, R, y = state_space()
@@ -52,6 +52,31 @@ def test_filter_and_smoother_condition_the_joint_gaussian(form):
     close(
         out.mean - out.predicted_mean, np.einsum("tnm,tm->tn", out.gain, np.nan_to_num(out.error))
     )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_complex_filter_is_a_real_one_of_twice_the_size(form):
+    """Circular noise gives the real and the imaginary part half of the covariance each."""
+    rng = np.random.default_rng(8)
+
+    def noise(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    def real(A):
+        return np.block([[A.real, -A.imag], [A.imag, A.real]])
+
+    def stacked(x):
+        return np.concatenate([x.real, np.where(np.isnan(x), np.nan, x.imag)], axis=-1)
+
+    F, H, mean, z = 0.9 * np.linalg.qr(noise(N, N))[0], noise(M, N), noise(N), y + noise(T, M)
+    Q, R, P = (A @ A.conj().T for A in (noise(N, N), noise(M, M), noise(N, N)))
+    model = Kalman(F, H, Q, R, prior=Gaussian(mean, P), form=form)
+    expected = joint_posterior(
+        real(F), real(H), real(Q) / 2, real(R) / 2, stacked(z), stacked(mean), real(P) / 2
+    )
+    smooth, out = model.smooth(z), model.run(z)
+    close((stacked(smooth.mean), np.stack([real(C) / 2 for C in smooth.cov])), expected[:2])
+    close((stacked(out.mean[-1]), out.loglik), (expected[0][-1], expected[2]))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -206,8 +231,10 @@ def test_the_square_root_form_survives_float32():
     broken = [out for out in (run("standard", y, w) for w in widths) if out.cov[:, 0, 0].min() < 0]
     assert broken
     assert not any(out.ok for out in broken)
-    for width in widths:
-        np.testing.assert_allclose(run("sqrt", y, width).cov[-1], exact.cov[-1], rtol=1e-2)
+    for width in [1e5, *widths]:
+        out = run("sqrt", y, width)
+        assert out.ok
+        np.testing.assert_allclose(out.cov[-1], exact.cov[-1], rtol=1e-2)
 
 
 def test_extended_agrees_with_filterpy():

@@ -6,8 +6,8 @@ import pytest
 
 import jaxrls
 
-from .estimators import ESTIMATORS, data_for, estimate, start_of
-from .support import T, close
+from ..estimators import ESTIMATORS, data_for, estimate, start_of
+from ..support import T, close
 
 CORE = "rls-qr", "rls-joseph", "window", "lms", "kalman-joseph", "kalman-sqrt", "extended"
 every = pytest.mark.parametrize(

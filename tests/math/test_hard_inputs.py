@@ -7,8 +7,8 @@ import pytest
 from jaxrls import RLS, Gaussian, Kalman, PerStep, lstsq
 from jaxrls.forgetting import Window
 
-from .oracles import discounted_fit, joint_posterior
-from .support import FORMS, close, regression, state_space
+from ..oracles import discounted_fit, joint_posterior
+from ..support import FORMS, close, regression, state_space
 
 nan, rng = np.nan, np.random.default_rng(7)
 LONG = 8000

@@ -7,8 +7,8 @@ import statsmodels.api as sm
 
 from jaxrls import Gaussian, curve_fit, lasso, lstsq, total_lstsq
 
-from .oracles import direct_fit
-from .support import (
+from ..oracles import direct_fit
+from ..support import (
     NIST_DIGITS,
     N,
     T,

@@ -1,22 +1,18 @@
 """Each fast path against the plain program, which is also the one that accelerators get."""
 
 import re
-import socket
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxrls
-from jaxrls import RLS, Gaussian, Kalman, PerStep
+from jaxrls import RLS, Gaussian, Kalman
 from jaxrls._execution import cpu, driver, kernels, staged
-from jaxrls._recursive import blocks
-from jaxrls._state_space import steady_chunks
 
-from .estimators import ESTIMATORS, data_for
-from .oracles import discounted_fit, joint_posterior
-from .support import close, finish, regression, slopes, start_python, state_space
+from ..estimators import ESTIMATORS, data_for
+from ..oracles import discounted_fit, joint_posterior
+from ..support import close, regression, slopes, state_space
 
 
 def filter_of(n, m):
@@ -171,128 +167,3 @@ def test_the_memory_of_a_gradient_grows_as_the_root_of_the_length():
     assert million <= 250e6
     # Four bytes a step do grow with the length, beside the data's thirty-two.
     assert hundred_million - 4 * 10**8 <= 10 * million
-
-
-def test_blocks_of_samples_equal_single_ones():
-    n = blocks.FEATURES
-    X, y = regression(4 * blocks.SAMPLES + 5, n, gaps=True)
-    y[70], X[80, 3] = np.nan, np.nan
-
-    def run(factor, weights):
-        """Weights, even of 1, take the plain path."""
-        out = RLS(factor, form="standard").run(X, y, weights=weights, keep=["gain"])
-        fields = out.coef, out.error, out.variance, out.gain, out.loglik_terms
-        return out.loglik, ([x[2 * n :] for x in fields], out.state.cov, out.state.noise_var)
-
-    fast, plain = (
-        jax.jit(jax.value_and_grad(lambda f, w=w: run(f, w), has_aux=True)) for w in (None, 1.0)
-    )
-    for factor in 0.8, 0.99:
-        close(fast(factor), plain(factor), 1e-6)
-    close(fast(0.99)[0][1][0][0][-1], discounted_fit(X, y, 0.99)[0], 1e-7)
-
-
-@pytest.fixture
-def always_settling(monkeypatch):
-    monkeypatch.setattr(steady_chunks, "STATES", 1)
-    monkeypatch.setattr(steady_chunks, "ENTRIES", 0)
-
-
-# No other test has this length, so nothing compiled under `always_settling` is used elsewhere.
-LONG = 16 * steady_chunks.CHUNK + 5
-
-
-@pytest.mark.usefixtures("always_settling")
-def test_a_covariance_at_rest_is_skipped_and_changes_nothing(monkeypatch):
-    F, H, Q, R, y = state_space(steps=LONG, missing=0)
-    y[230, 0], u = np.nan, np.sin(np.arange(LONG))
-    rested, resting = [], steady_chunks._steady
-
-    def counted(*arguments):
-        jax.debug.callback(lambda: rested.append(1))
-        return resting(*arguments)
-
-    def run(F, length):
-        """A PerStep takes the plain path."""
-        model = Kalman(F, H, Q, R, control=[1.0, 0, 2], feedthrough=[0.0, 1], first_step="update")
-        return model.run(y, u, keep=["gain", "predicted_cov"], length=length)
-
-    monkeypatch.setattr(steady_chunks, "_steady", counted)
-    for length in LONG, 200:
-        fast, plain = run(F, length), run(PerStep(np.tile(F, (LONG, 1, 1))), length)
-        assert fast.ok
-        close(fast, plain, 1e-13)
-    assert len(rested) >= 4
-
-
-@pytest.mark.usefixtures("always_settling")
-def test_a_covariance_is_not_at_rest_while_it_cycles_or_its_derivative_moves():
-    y = np.cos(np.arange(LONG))
-    prior = Gaussian(0.0, [[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
-    out = Kalman(np.diag([0.5, 1, -1]), [1, 0, 0], [1, 0, 0], 1, prior=prior).run(y)
-    close(out.cov[:, 1, 2], -0.5 * (-1.0) ** np.arange(LONG))
-
-    def last_variance(q):
-        return Kalman(1.0, 1.0, q, 1.0, prior=Gaussian(0.0, 0.0)).run(y).cov[-1, 0, 0]
-
-    close(jax.grad(last_variance)(0.0), LONG)
-
-
-@pytest.mark.slow
-def test_a_large_model_settles_under_vmap_and_in_float32():
-    n = steady_chunks.STATES
-    F, H, Q, R, y = state_space(n, 2, steady_chunks.ENTRIES // n**2 + 1, missing=0)
-    y[3000] = np.nan
-
-    def loglik(Q, y):
-        return (
-            Kalman(*(x.astype(y.dtype) for x in (F, H, Q, R)), prior=Gaussian(0, 1)).run(y).loglik
-        )
-
-    Qs = np.stack([Q, 2 * Q])
-    # Differentiating takes the plain path.
-    plain = np.array([jax.jvp(loglik, (Q, y), (Q, y))[0] for Q in Qs])
-    close(jax.vmap(loglik, (0, None))(Qs, y), plain, 1e-13)
-    close(loglik(Q, np.float32(y)), plain[0], 1e-6)
-    exported_for_accelerators(loglik, Q, y)
-
-
-def exported_for_accelerators(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert not re.search("xla_cpu|lapack|inlineable", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-
-
-@pytest.mark.parametrize("build", ESTIMATORS.values(), ids=ESTIMATORS)
-@pytest.mark.slow
-def test_every_estimator_and_its_gradient_lowers_for_accelerators(build):
-    data = [np.float32(x) for x in data_for(build(0.9))]
-    exported_for_accelerators(jax.value_and_grad(lambda a: build(a).loss(*data)), np.float32(0.9))
-
-
-@pytest.mark.slow
-def test_so_do_the_smoother_and_the_batch_fits():
-    X, y = map(np.float32, regression())
-
-    def everything(a):
-        fits = jaxrls.lstsq(a * X, y), jaxrls.lasso(X, y, a), jaxrls.total_lstsq(a * X, y)
-        return (
-            sum(fit.coef.sum() for fit in fits)
-            + Kalman(1, 1, a, 1).smooth(y[:4], parallel=True).mean.sum()
-        )
-
-    exported_for_accelerators(jax.value_and_grad(everything), np.float32(0.9))
-
-
-@pytest.mark.slow
-def test_virtual_devices():
-    assert finish(start_python("-m", "tests.sharded")) == ["agree\n"]
-
-
-@pytest.mark.slow
-def test_two_processes_on_loopback():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    printed = finish(*(start_python("-m", "tests.sharded", address, i) for i in range(2)))
-    assert all(text.endswith("agree\n") for text in printed)

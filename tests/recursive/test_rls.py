@@ -6,8 +6,8 @@ import pytest
 import jaxrls
 from jaxrls import LMS, RLS, Gaussian, PerStep, lstsq, merge
 
-from .oracles import direct_fit, discounted_fit
-from .support import (
+from ..oracles import direct_fit, discounted_fit
+from ..support import (
     FORMS,
     NIST_DIGITS,
     M,
@@ -77,6 +77,27 @@ def test_outputs_share_regressors_and_have_their_own_noise():
             (prediction[:, j], variance[:, j]),
             (X[:2] @ coef, noise * (1 + np.diag(X[:2] @ cov @ X[:2].T))),
         )
+
+
+def test_steps_take_weights_and_several_outputs():
+    (X, y), w = regression(), np.linspace(0.2, 3, T) * (np.arange(T) != 6)
+    Y, model = np.column_stack([y, 10 * y[::-1]]), RLS(0.9)
+    state = model.init(N, 2)
+    assert (state.coef.shape, state.noise_var.shape, state.identified) == ((N, 2), (2,), False)
+    for t in range(T):
+        state, row = model.step(state, X[t], Y[t], weight=w[t])
+        assert row.scored.tolist() == [t >= N and w[t] > 0] * 2
+    for j in range(2):
+        close((state.coef[:, j], state.cov), discounted_fit(X, Y[:, j], 0.9, w))
+    with pytest.raises(ValueError, match=r"Use init\(3, 2\)"):
+        model.step(model.init(N), X[0], Y[0])
+    with pytest.raises(ValueError, match="weight must be finite and not negative"):
+        model.step(state, X[0], Y[0], weight=-1.0)
+
+
+def test_a_weight_multiplies_the_step_of_lms():
+    model, x, y = LMS(0.1), np.array([1.0, -2, 3]), np.array([2.0, 5])
+    close(model.step(model.init(N, 2), x, y, weight=0.25)[0].coef, 0.025 * np.outer(x, y))
 
 
 def test_the_gain_for_one_constant():

@@ -9,7 +9,7 @@ import pytest
 from jaxrls import RLS, Gaussian, Kalman, Positive
 from jaxrls.basis import RBF
 
-from .support import close, regression, slopes, state_space
+from ..support import close, regression, slopes, state_space
 
 X, y = regression(n=2, gaps=True)
 F, H, Q, R, Y = state_space(n=2)

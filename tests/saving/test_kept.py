@@ -1,0 +1,129 @@
+"""The files that earlier releases wrote open whole, and their streams go on as they would have."""
+
+import functools
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+from jaxrls import RLS, load
+from jaxrls._saving import archive, schema
+
+from ..estimators import ESTIMATORS, data_for, estimate
+from ..support import T, close
+from . import kept
+from .kept import KEPT, STOPS
+
+versions = pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+CORE = "rls-qr", "window", "adaptive-joseph", "own-qr", "kalman-sqrt", "seasons"
+STREAMS = kept.streams()
+
+
+@functools.cache
+def streams(version):
+    """The templates hold other numbers, so that none can pass for the file's."""
+    like = {name: {"model": model} for name, (model, _) in kept.streams(0.8).items()}
+    return load(KEPT / f"streams-{version}.npz", like=like)
+
+
+@functools.cache
+def others(version):
+    return load(KEPT / f"others-{version}.npz")
+
+
+def same(actual, expected, tolerance=1e-12):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    arrays = [jax.tree.leaves(eqx.filter(x, eqx.is_array)) for x in (actual, expected)]
+    assert [x.dtype for x in arrays[0]] == [x.dtype for x in arrays[1]]
+    close(*arrays, tolerance)
+
+
+def determined(out, rows, whole, start):
+    """What does not depend on how a diffuse start is held: errors once scored, the rest after."""
+    known, scored = (np.asarray(x[start:]) for x in (whole.identified, whole.scored))
+    fields = [x for x in (estimate(out), out.cov) if x is not None]
+    errors = [out.prediction, out.standardized_error, out.loglik_terms]
+    return [
+        [out.identified[rows], out.scored[rows]],
+        [np.asarray(x[rows])[known] for x in fields],
+        [np.asarray(x[rows])[scored] for x in errors],
+    ]
+
+
+@versions
+def test_every_model_is_what_its_constructor_makes_today(version):
+    assert set(streams(version)) <= set(STREAMS)
+    for name, stream in streams(version).items():
+        same(stream["model"], STREAMS[name][0])
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x in CORE else pytest.mark.slow) for x in STREAMS]
+)
+def test_a_stream_resumes(name):
+    tolerance = 1e-5 if name == "float32" else 1e-11
+    for version in range(1, archive.VERSION + 1):
+        model, data, states, whole = (
+            streams(version)[name][key] for key in ("model", "data", "states", "whole")
+        )
+        for stop, state in zip(STOPS, states, strict=True):
+            out = kept.run(model, data, state, stop, T)
+            assert out.ok
+            close(
+                determined(out, slice(T - stop), whole, stop),
+                determined(whole, slice(stop, None), whole, stop),
+                tolerance,
+            )
+            close(estimate(out.state), estimate(whole.state), tolerance)
+            if isinstance(model, RLS):
+                close(out.state.stderr, whole.state.stderr, tolerance)
+
+
+@pytest.mark.slow
+def test_every_other_result_is_what_today_gives():
+    today = kept.results()
+    for version in range(1, archive.VERSION + 1):
+        for name, result in others(version).items():
+            if name.startswith("fit"):  # The path of a search depends on rounding.
+                found = [(x.model, x.params, x.stderr, x.loss) for x in (result, today[name])]
+                same(*found, 1e-5)
+            else:
+                same(result, today[name], 1e-9)
+
+
+@versions
+def test_results_still_do_their_work(version):
+    (X, y), fit = STREAMS["rls-qr"][1], others(version)["lstsq"]
+    close(fit.predict(X[2:8]), y[2:8] - fit.residuals[2:8])
+    close(fit.state.coef, fit.coef)
+    assert "Q(9)" in str(others(version)["diagnostics"])
+    assert streams(version)["seasons"]["whole"].to_pandas().shape == (T, 15)
+    assert others(version)["fit"].model["level"].variance == pytest.approx(1469.18, rel=1e-5)
+
+
+@versions
+def test_a_users_container_of_the_librarys_classes_is_filled(version):
+    expected = kept.checkpoint(streams(version), others(version))
+    blank = jax.tree.map(lambda x: x * 0 if eqx.is_inexact_array(x) else x, expected)
+    same(load(KEPT / f"checkpoint-{version}.npz", like=blank), expected, 0)
+
+
+def test_the_first_files_still_open_and_work():
+    models, states, fits = (
+        load(KEPT / f"{kind}-1.npz") for kind in ("models", "states", "results")
+    )
+    assert fits["fit"].model.process_cov == pytest.approx(1469.18, rel=1e-5)
+    assert fits["fit"].params.process_cov.value == pytest.approx(1469.18, rel=1e-5)
+    assert models["parts"]["motion"].dt.array[0] == 0.95
+    for name in "rls-qr", "window", "kalman-joseph":
+        state, expected = states[name]
+        sample = (x[0] for x in data_for(models[name]))
+        close(estimate(models[name].step(state, *sample)[1]), expected)
+    build = ESTIMATORS["extended"]
+    assert eqx.tree_equal(load(KEPT / "extended-1.npz", like=build(0.5)), build(0.9))
+
+
+def test_the_kept_files_hold_every_class():
+    text = "".join(np.load(path)["description"].tobytes().decode() for path in KEPT.glob("*.npz"))
+    assert [name for name in schema.KINDS if f'"class": "{name}"' not in text] == []
