@@ -55,5 +55,5 @@ def test_every_public_name_is_in_the_reference():
 def test_public_signatures_say_more_than_any():
     functions = dict(public_functions())
     assert {"jaxrls.RLS.__init__", "jaxrls.Kalman.step", "jaxrls.RLSState.cov"} < set(functions)
-    vague = re.compile(r"\bAny\b")
+    vague = re.compile(r"\bAny\b(?<!type\[typing.Any)")  # JAX's DTypeLike holds a type[Any].
     assert [x for x, f in functions.items() if vague.search(str(f.__annotations__))] == []

@@ -1,6 +1,5 @@
 """A filter is its stages, and an innovation can be changed before it is applied."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -56,7 +55,7 @@ def test_a_weight_divides_the_noise():
         return innovation.weighted(jnp.minimum(1, 0.1 / jnp.abs(innovation.error)))
 
     y = 3 + 0.2 * rng.normal(size=T)
-    ours = jax.jit(level_with(huber).run)(y)
+    ours = level_with(huber).run(y)
     noise = 0.04 / np.minimum(1, 0.1 / np.abs(ours.error))
     plain = Kalman(1.0, 1.0, 0.01, PerStep(noise), prior=PRIOR).run(y)
     assert noise.max() > 0.08

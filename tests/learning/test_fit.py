@@ -189,7 +189,7 @@ def test_minibatches_of_one_series_are_stretches_with_their_own_per_step_values(
     assert result.model.observation_cov == pytest.approx(noise, rel=0.1)
     close(result.loss, result.model.loss(y))
     # Each step's loss stands for that of the whole series.
-    assert np.mean(result.history[-100:]) == pytest.approx(result.loss, rel=0.03)
+    assert np.mean(result.history[-100:]) == pytest.approx(float(result.loss), rel=0.03)
     with pytest.raises(ValueError, match="batch_size must be at most 2000"):
         fit(model, y, batch_size=2001, key=jax.random.key(0))
 

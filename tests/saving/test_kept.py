@@ -53,9 +53,8 @@ def determined(out, rows, whole, start):
 
 @versions
 def test_every_model_is_what_its_constructor_makes_today(version):
-    assert set(streams(version)) <= set(STREAMS)
-    for name, stream in streams(version).items():
-        same(stream["model"], STREAMS[name][0])
+    found = {name: stream["model"] for name, stream in streams(version).items()}
+    same(found, {name: STREAMS[name][0] for name in found})
 
 
 @pytest.mark.parametrize(
