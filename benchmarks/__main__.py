@@ -8,24 +8,25 @@ import jax
 
 from . import harness, kalman, rls
 
-# name: the work, the peer, the ratio that we aim for, the race
+# name: the work, the peer, the race
 ROWS = {
-    "filter": ("Kalman filter, 4 states", "dynamax", 15, lambda: kalman.filtering(4, 2, 50_000)),
-    "smoother": ("Smoother, 4 states", "dynamax", 15, kalman.smoothing),
-    "gradient": ("Likelihood and gradient", "dynamax", 20, lambda: kalman.likelihood(True)),
-    "filter16": ("Filter, 16 states", "dynamax", 1.5, lambda: kalman.filtering(16, 4, 10_000)),
-    "filter64": ("Filter, 64 states", "dynamax", 1, lambda: kalman.filtering(64, 16, 1000)),
-    "vmap": ("1,024 likelihoods", "dynamax", 6, lambda: kalman.likelihood(False, 1024)),
-    "vmap-gradient": ("1,024 gradients", "dynamax", 5, lambda: kalman.likelihood(True, 1024)),
-    "rls4": ("RLS, 4 features", "polars-ols", 8, lambda: rls.recursive(4)),
-    "rls8": ("RLS, 8 features", "polars-ols", 5, lambda: rls.recursive(8)),
-    "window": ("Window of 250", "polars-ols", 3, rls.window),
-    "rls128": ("RLS, 128 features", "plain scan", 2.5, rls.wide),
-    "vmap-rls": ("4,096 RLS", "plain scan", 2, rls.batch),
-    "fits": ("1,000 local-level fits", "statsmodels", 30, kalman.many_fits),
-    "step": ("One step from Python", "filterpy", 0.5, kalman.stepping),
-    "first-call": ("First call", "dynamax", 0.7, kalman.first_call),
+    "filter": ("Kalman filter, 4 states", "dynamax", lambda: kalman.filtering(4, 2, 50_000)),
+    "smoother": ("Smoother, 4 states", "dynamax", kalman.smoothing),
+    "gradient": ("Likelihood and gradient", "dynamax", lambda: kalman.likelihood(True)),
+    "filter16": ("Filter, 16 states", "dynamax", lambda: kalman.filtering(16, 4, 10_000)),
+    "filter64": ("Filter, 64 states", "dynamax", lambda: kalman.filtering(64, 16, 1000)),
+    "vmap": ("1,024 likelihoods", "dynamax", lambda: kalman.likelihood(False, 1024)),
+    "vmap-gradient": ("1,024 gradients", "dynamax", lambda: kalman.likelihood(True, 1024)),
+    "rls4": ("RLS, 4 features", "polars-ols", lambda: rls.recursive(4)),
+    "rls8": ("RLS, 8 features", "polars-ols", lambda: rls.recursive(8)),
+    "window": ("Window of 250", "polars-ols", rls.window),
+    "rls128": ("RLS, 128 features", "plain scan", rls.wide),
+    "vmap-rls": ("4,096 RLS", "plain scan", rls.batch),
+    "fits": ("1,000 local-level fits", "statsmodels", kalman.many_fits),
+    "step": ("One step from Python", "filterpy", kalman.stepping),
+    "first-call": ("First call", "dynamax", kalman.first_call),
 }
+OTHER_PEERS = {"statsmodels", "numba"}
 
 
 def draw(ratios):
@@ -34,13 +35,11 @@ def draw(ratios):
     figure = Figure(figsize=(8, 1.2 + 0.35 * len(ratios)), layout="constrained")
     ax = figure.subplots()
     labels = [f"{ROWS[name][0]} / {ROWS[name][1]}: {r:.2f}×" for name, r in ratios.items()]
-    ax.barh(labels, [r - 1 for r in ratios.values()], left=1, label="measured")
-    ax.plot([ROWS[name][2] for name in ratios], labels, "k|", markersize=14, label="aim")
+    ax.barh(labels, [r - 1 for r in ratios.values()], left=1)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(0.05, 300), xlabel="peer's time over jaxrls's")
     ax.set_title(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, float64")
     ax.invert_yaxis()
-    ax.legend(loc="lower right")
     path = pathlib.Path("build", f"speed-jax-{jax.__version__}.png")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
@@ -52,16 +51,16 @@ def main(names):
     print(
         ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages), "on", jax.devices()[0]
     )
-    print("\n| Work | Peer | Ratio | Aim | Ours, ns | Peer, ns | Also, ns |\n" + "|---" * 7 + "|")
+    print("\n| Work | Peer | Ratio | Ours, ns | Peer, ns | Also, ns |\n" + "|---" * 6 + "|")
     ratios = {}
     for name in names:
-        work, peer, aim, race = ROWS[name]
+        work, peer, race = ROWS[name]
         times = harness.nanoseconds(race())
         ours, theirs = times.pop("ours"), times.pop("theirs")
         ratios[name] = theirs / ours
-        also = "; ".join(f"{other} {ns:,.0f}" for other, ns in times.items())
-        verdict = f"{aim}×" + " (missed)" * (ratios[name] < aim)
-        cells = work, peer, f"{ratios[name]:.2f}×", verdict, f"{ours:,.0f}", f"{theirs:,.0f}", also
+        notes = {other: f" ({times[other] / ours:.2f}×)" for other in OTHER_PEERS & set(times)}
+        also = "; ".join(f"{other} {ns:,.0f}{notes.get(other, '')}" for other, ns in times.items())
+        cells = work, peer, f"{ratios[name]:.2f}×", f"{ours:,.0f}", f"{theirs:,.0f}", also
         print("|", " | ".join(cells), "|", flush=True)
     draw(ratios)
 

@@ -13,7 +13,7 @@ PATIENCE = 20
 
 @dataclasses.dataclass
 class Race:
-    """Two calls that give the same outputs. `others` are timed too, with no target."""
+    """Two calls that give the same outputs. `others` are timed too, but not compared."""
 
     ours: Callable
     theirs: Callable

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxrls
 
-from .harness import Race
+from .harness import Race, agree
 
 
 def problem(n, m, *shape):
@@ -62,6 +62,7 @@ def their_filter(*args):
 def filtering(n, m, steps):
     *matrices, y = problem(n, m, steps)
     kf, peer = model(*matrices), statsmodels(*matrices, y)
+    agree(peer.filter().llf, our_filter(kf, y)[2], 1e-6)
     single = model(*(x.astype("float32") for x in matrices)), y.astype("float32")
     others = {
         "statsmodels": lambda: peer.filter().llf,
