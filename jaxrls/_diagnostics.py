@@ -101,6 +101,22 @@ def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnosti
     Args:
         out: The result of `run`, or of a batch fit, for one series.
         lags: How many autocorrelations to test. By default √N rounded down, and 40 at most.
+
+    Returns:
+        The tests, each a `Verdict`, and the errors behind them. It prints as a table.
+
+    Raises:
+        ValueError: If `out` is a batch, is one row from `step`, is not `ok` or has fewer than 8
+            scored errors, or `lags` is below 1 or not below their number.
+        TypeError: If `out` is another kind of result or is traced, or `lags` is not a plain
+            integer.
+
+    Examples:
+        >>> from jaxrls import datasets, diagnose, models
+        >>> model = models.local_level(1469.0) + models.noise(15099.0)
+        >>> found = diagnose(model.run(datasets.nile().values))
+        >>> print(found.count, f"{found.ljung_box.pvalue:.2f}")
+        99 0.45
     """
     fit = predictions(out)
     if not out.ok:

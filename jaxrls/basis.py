@@ -39,9 +39,21 @@ class Basis(Checked):
 
     @abc.abstractmethod
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k"]:
-        """The features of one input. A scalar arrives as `(1,)`, and parameters unwrapped."""
+        """The features of one input. A scalar arrives as `(1,)`, and parameters unwrapped.
+
+        Returns:
+            The features, `(k,)`.
+        """
 
     def __call__(self, x: ArrayLike) -> Inexact[Array, " k"]:
+        """Evaluate the basis at one input, a scalar or `(d,)`.
+
+        Returns:
+            The features, `(k,)`.
+
+        Raises:
+            ValueError: If `x` has more than one axis, or its size does not match the parameters.
+        """
         self, x = unwrap(self), as_array("x", x)
         if x.ndim > 1:
             must = "be one input, a scalar or a vector"
@@ -64,6 +76,9 @@ class Concatenation(Basis):
 
     Args:
         *parts: Bases, or any functions from one input to features.
+
+    Raises:
+        TypeError: If a part is not callable.
     """
 
     _parts: tuple[Any, ...]
@@ -104,6 +119,19 @@ class Polynomial(Basis):
     Args:
         degree: Take the powers from 0 to this.
         powers: Or take just these.
+
+    Raises:
+        ValueError: If both or neither of `degree` and `powers` are given, one is negative, or
+            `powers` is empty.
+        TypeError: If the degree or a power is not a plain integer.
+
+    Examples:
+        >>> from jaxrls import lstsq
+        >>> from jaxrls.basis import Polynomial
+        >>> print(Polynomial(2)(3.0))
+        [1. 3. 9.]
+        >>> print(lstsq([0, 1, 2, 3], [1, 6, 17, 34], basis=Polynomial(2)).coef.round(2))
+        [1. 2. 3.]
     """
 
     degree: int | None = eqx.field(static=True)
@@ -133,6 +161,10 @@ class RBF(Basis):
     Args:
         centers: `(k,)`, or `(k, d)` for inputs of d dimensions.
         widths: A scalar, `(k,)`, or `(k, d)` for a width in each dimension.
+
+    Raises:
+        ValueError: If `centers` is not finite, or `widths` is not positive or does not match it in
+            shape.
     """
 
     centers: Array
@@ -156,6 +188,9 @@ class Sigmoid(Basis):
     Args:
         slopes: `(k,)`, or `(k, d)` for inputs of d dimensions.
         centers: A scalar, or in the shape of `slopes`.
+
+    Raises:
+        ValueError: If `slopes` or `centers` is not finite, or their shapes do not match.
     """
 
     slopes: Array
@@ -193,6 +228,9 @@ class ReLU(_Knotted):
 
     Args:
         knots: `(k,)`, or `(k, d)` to place them differently in each dimension.
+
+    Raises:
+        ValueError: If `knots` is not finite.
     """
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k*d"]:
@@ -204,6 +242,9 @@ class Step(_Knotted):
 
     Args:
         knots: `(k,)`, or `(k, d)` to place them differently in each dimension.
+
+    Raises:
+        ValueError: If `knots` is not finite.
     """
 
     def features(self, x: Inexact[Array, " d"]) -> Inexact[Array, " k*d"]:
@@ -215,6 +256,9 @@ class Fourier(Basis):
 
     Args:
         periods: A scalar or `(k,)`.
+
+    Raises:
+        ValueError: If a period is not positive and finite.
     """
 
     periods: Array

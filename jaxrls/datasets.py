@@ -23,12 +23,19 @@ def nile() -> Series:
     """The yearly flow of the Nile at Aswan, 1871 to 1970, in units of 10⁸ m³.
 
     From G. W. Cobb (1978), "The problem of the Nile", Biometrika 65.
+
+    Returns:
+        The `years` and `values`, each `(100,)`.
     """
     return _series(1871, _NILE)
 
 
 def sunspots() -> Series:
-    """The yearly sunspot number, 1700 to 2008, from the US National Geophysical Data Center."""
+    """The yearly sunspot number, 1700 to 2008, from the US National Geophysical Data Center.
+
+    Returns:
+        The `years` and `values`, each `(309,)`.
+    """
     return _series(1700, _SUNSPOTS)
 
 

@@ -33,6 +33,11 @@ class Resetting(Factored):
         to: The covariance to go back to.
         every: Reset after each run of this many time steps.
         max_trace: Reset when the trace of the covariance passes this.
+
+    Raises:
+        ValueError: If neither `every` nor `max_trace` is given, `factor` is outside (0, 1], `to` is
+            not positive definite, `every` is not a positive integer, or `max_trace` is not
+            positive.
     """
 
     to: Array
@@ -87,6 +92,10 @@ class Directional(Factored):
 
     Args:
         factor: λ, in (0, 1].
+
+    Raises:
+        ValueError: If `factor` is outside (0, 1]. In any form but `"qr"`, `RLS` also refuses it
+            without a finite, positive definite prior.
     """
 
     def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
@@ -109,6 +118,9 @@ class Stabilized(Factored):
 
     Args:
         factor: λ, in (0, 1].
+
+    Raises:
+        ValueError: If `factor` is outside (0, 1].
     """
 
     def init(self, prior: Belief) -> tuple[Inexact[Array, "n n"], Float[Array, " n"]]:
@@ -151,6 +163,10 @@ class Adaptive(Factored):
         factor: The starting factor.
         rate: The typical change of the factor in one step, such as 0.001.
         bounds: The range that the factor stays in, widened to hold the starting factor.
+
+    Raises:
+        ValueError: If `factor` is outside (0, 1], `rate` is negative, or `bounds` are not in order
+            within (0, 1].
     """
 
     rate: Array

@@ -18,6 +18,13 @@ def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     scored errors e of variances v, the loss is ½ Σ log v + ½ N log(Σ (e²/v) / N), plus a
     constant. With a basis and no prior it also subtracts ½ Σ log v of the same run
     without forgetting, so that the first rows have no pull on the basis.
+
+    Returns:
+        The loss, a scalar.
+
+    Raises:
+        ValueError: As for the model's `run`.
+        TypeError: If the model has no likelihood, as `LMS` has none, and as for its `run`.
     """
     return loss_of(model, "nll")(*data, **options)
 
@@ -26,6 +33,13 @@ def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[A
     """The mean squared one-step error, over the measurements that are `scored`.
 
     `weights` steer the estimate, but each scored error counts alike in the mean.
+
+    Returns:
+        The loss, a scalar.
+
+    Raises:
+        ValueError: As for the model's `run`.
+        TypeError: As for the model's `run`.
     """
     out = model.run(*data, **options)
     return mean_square(out.error, out.scored, 1.0, out.ok)
@@ -35,5 +49,12 @@ def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array,
     """The mean squared residual at the final coefficients, weighted if there are `weights`.
 
     The coefficients are solved for exactly, so this fits a basis by variable projection.
+
+    Returns:
+        The loss, a scalar.
+
+    Raises:
+        ValueError: As for the model's `run`.
+        TypeError: If the model is not an `RLS` or `LMS`, and as for its `run`.
     """
     return loss_of(model, "residual")(*data, **options)

@@ -30,12 +30,30 @@ __all__ = [
 
 
 def noise(variance: Varying | None = None, *, name: str = "noise") -> Structural:
-    """White noise on the measurement. It has no state. A model without it has R = 0."""
+    """White noise on the measurement. It has no state. A model without it has R = 0.
+
+    Args:
+        variance: R: a scalar, or for a vector measurement also a diagonal or a matrix.
+        name: The part's name.
+
+    Returns:
+        A model of this one part, with no states.
+
+    Raises:
+        ValueError: If `variance` is not a covariance.
+    """
     return Structural((parts.Noise(name, _variance(variance)),))
 
 
 def local_level(variance: Varying | None = None, *, name: str = "level") -> Structural:
-    """A random walk, whose steps have this variance."""
+    """A random walk, whose steps have this variance.
+
+    Returns:
+        A model of this one part, with one state.
+
+    Raises:
+        ValueError: If `variance` is negative, or more than one number a step.
+    """
     return Structural((parts.Level(name, _variance(variance)),))
 
 
@@ -45,7 +63,19 @@ def local_linear_trend(
     *,
     name: str = "trend",
 ) -> Structural:
-    """A level that climbs by a slope, each with random steps. The states are (level, slope)."""
+    """A level that climbs by a slope, each with random steps. The states are (level, slope).
+
+    Args:
+        level_variance: The variance of the level's steps.
+        slope_variance: That of the slope's. Zero fixes the slope.
+        name: The part's name.
+
+    Returns:
+        A model of this one part, with two states.
+
+    Raises:
+        ValueError: If a variance is negative, or more than one number a step.
+    """
     return Structural((parts.Trend(name, _variance(level_variance), _variance(slope_variance)),))
 
 
@@ -64,6 +94,21 @@ def seasonal(
         harmonics: By default there is a dummy for each season, in `period − 1` states. A
             number up to `period / 2` takes that many sinusoids instead, of two states each.
         name: The part's name.
+
+    Returns:
+        A model of this one part.
+
+    Raises:
+        ValueError: If `period` is below 2, `harmonics` is not from 1 to `period / 2`, or `variance`
+            is negative.
+        TypeError: If `harmonics`, or without it `period`, is not a plain integer.
+
+    Examples:
+        >>> from jaxrls import models
+        >>> model = models.seasonal(3, variance=0.0) + models.noise(1.0)
+        >>> out = model.run([1.0, 2.0, -3.0, 1.0])
+        >>> print(model.forecast(out.state, 3).prediction.round(2))
+        [ 2. -3.  1.]
     """
     if harmonics is None:
         period = checks.count("period (without harmonics)", period, 2)
@@ -77,7 +122,20 @@ def seasonal(
 def autoregressive(
     coef: Learnable, variance: Learnable | None = None, *, name: str = "autoregressive"
 ) -> Structural:
-    """xₜ = coef · (xₜ₋₁, …, xₜ₋ₚ) + noise, which must be stationary. `Free(coef)` learns them."""
+    """xₜ = coef · (xₜ₋₁, …, xₜ₋ₚ) + noise, which must be stationary. `Free(coef)` learns them.
+
+    Args:
+        coef: `(p,)`, from the latest lag back.
+        variance: That of the noise.
+        name: The part's name.
+
+    Returns:
+        A model of this one part, with p states.
+
+    Raises:
+        ValueError: If `coef` has another shape or is not stationary, or `variance` is negative or
+            not a scalar.
+    """
     wrapped = parameter("variance", Positive(1.0) if variance is None else variance)
     return Structural((parts.Autoregression(name, parameter("coef", coef), wrapped),))
 
@@ -91,6 +149,13 @@ def regression(
         X: `(T, n)` or `(T,)`. To forecast, include the rows ahead, and pick with `model.at`.
         variance: The covariance of the coefficients' random steps. Zero fixes them.
         name: The part's name.
+
+    Returns:
+        A model of this one part, with n states.
+
+    Raises:
+        ValueError: If `X` has another shape or holds `inf`, or `variance` is not a covariance of n
+            coefficients.
     """
     rows: Any = X if isinstance(X, PerStep) else PerStep(as_array("X", X))
     return Structural((parts.Regression(name, rows, _variance(variance)),))
@@ -106,6 +171,14 @@ def constant_velocity(
         variance: The covariance that the velocity gains in unit time.
         dt: The time since the last sample. Use `PerStep` if it is uneven.
         name: The part's name.
+
+    Returns:
+        A model of this one part, with `2 * dimensions` states.
+
+    Raises:
+        ValueError: If `dimensions` is below 1, `variance` is not a covariance of that size, or `dt`
+            is negative.
+        TypeError: If `dimensions` is not a plain integer.
     """
     return _motion(name, dimensions, variance, dt, 1)
 
@@ -113,7 +186,15 @@ def constant_velocity(
 def constant_acceleration(
     dimensions: int, variance: Varying | None = None, *, dt: Varying = 1.0, name: str = "motion"
 ) -> Structural:
-    """As `constant_velocity`, with accelerations as further states, which gain the `variance`."""
+    """As `constant_velocity`, with accelerations as further states, which gain the `variance`.
+
+    Returns:
+        A model of this one part, with `3 * dimensions` states.
+
+    Raises:
+        ValueError: As for `constant_velocity`.
+        TypeError: As for `constant_velocity`.
+    """
     return _motion(name, dimensions, variance, dt, 2)
 
 

@@ -43,6 +43,15 @@ def paths(
         which: Those to draw: an index, a list of them or a slice. By default, all.
         level: The probability that the bands hold.
         ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+
+    Raises:
+        ValueError: If `out` is a batch or one row from `step`, `index` or `names` has the wrong
+            length, `level` is not between 0 and 1, or `ax` shows dates and there is no `index`.
+        TypeError: If `out` is another kind of result.
+        IndexError: If `which` is out of range.
     """
     run = single(out, Result | SmoothResult, "run, smooth or forecast")
     kind, values, std = path_of(run)
@@ -85,6 +94,14 @@ def predictions(
         label: The line's label.
         level: The probability that the band holds.
         ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+
+    Raises:
+        ValueError: If `out` is a batch or one row from `step`, `y` or `index` does not match it,
+            `level` is not between 0 and 1, or `ax` shows dates and there is no `index`.
+        TypeError: If `out` is another kind of result.
     """
     fit = _diagnostics.predictions(out)
     data = fit.y if y is None else columns(as_array("y", y))
@@ -119,6 +136,14 @@ def diagnostics(
         index: The time of each row.
         component: Which component of a vector `y`.
         axes: Four axes to draw on.
+
+    Returns:
+        The four axes: those given, or a new `(2, 2)` array.
+
+    Raises:
+        ValueError: If `axes` are not four or `index` has the wrong length, and as for `diagnose`.
+        TypeError: As for `diagnose`.
+        IndexError: If a vector `y` has no such `component`.
     """
     found = _diagnostics.component(_diagnostics.diagnose(out), component)
     if axes is None:
@@ -161,6 +186,12 @@ def basis(
         x: `(T,)`, where to evaluate it.
         coef: If given, scale each function by its coefficient, and draw their sum too.
         ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+
+    Raises:
+        ValueError: If `x` is not a vector, or `coef` does not have one entry for each feature.
     """
     x = as_array("x", x)
     if x.ndim != 1:
@@ -177,7 +208,19 @@ def basis(
 
 
 def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss after each step of a `fit`."""
+    """The loss after each step of a `fit`.
+
+    Args:
+        result: What `fit` gave.
+        ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+
+    Raises:
+        ValueError: If `result` is a batch.
+        TypeError: If it is not a `FitResult`.
+    """
     losses = np.asarray(single(result, FitResult, "fit").history)
     ax = _axes(ax)
     ax.plot(np.arange(len(losses)) + 1, losses, marker=".")

@@ -35,6 +35,13 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         coef_: The slopes, `(n,)` or `(k, n)`.
         intercept_: The intercept, or one for each output.
         state_: The `RLSState`, whose first coefficient is the intercept if there is one.
+
+    Examples:
+        >>> from jaxrls.sklearn import RLSRegressor
+        >>> model = RLSRegressor().fit([[0.0], [1.0]], [1.0, 3.0])
+        >>> model = model.partial_fit([[2.0]], [5.0])
+        >>> print(model.coef_.round(2), model.predict([[3.0]]).round(2))
+        [2.] [7.]
     """
 
     def __init__(
@@ -45,17 +52,47 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         self.ridge = ridge
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Start afresh, and take in the rows."""
+        """Start afresh, and take in the rows.
+
+        Args:
+            X: `(T, n)`.
+            y: `(T,)`, or `(T, k)` for k outputs.
+            sample_weight: `(T,)`, each a row's share of the loss.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: If the data hold NaN or `inf` or differ in length, the weights are negative
+                or all zero, `forgetting` is outside (0, 1], `ridge` is negative, or the recursion
+                overflows.
+        """
         return self._take(None, X, y, sample_weight)
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Take in more rows."""
+        """Take in more rows. The arguments are those of `fit`.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: If the number of features or outputs has changed, and as for `fit`. Only the
+                first batch needs a weight above zero.
+        """
         return self._take(getattr(self, "state_", None), X, y, sample_weight)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Predict with the latest coefficients."""
+        """Predict with the latest coefficients.
+
+        Returns:
+            The predictions, `(T,)` or `(T, k)`.
+
+        Raises:
+            sklearn.exceptions.NotFittedError: If nothing has been fitted yet.
+            ValueError: If `X` holds NaN, or has another number of features.
+        """
         check_is_fitted(self, "state_")
         return validate_data(self, X, reset=False) @ self.coef_.T + self.intercept_
 

@@ -16,6 +16,21 @@ def lags(signal: ArrayLike, n: int, *, delay: int = 0) -> Inexact[Array, "T lags
         signal: `(T,)`, or `(T, d)`, which gives all d channels at each lag in turn.
         n: How many lags.
         delay: The first of them.
+
+    Returns:
+        The rows, `(T, n)`, or `(T, n * d)` for d channels.
+
+    Raises:
+        ValueError: If `signal` has another shape or holds `inf`, or `n` or `delay` is negative.
+        TypeError: If `n` or `delay` is not a plain integer.
+
+    Examples:
+        >>> from jaxrls import lags
+        >>> print(lags([1.0, 2.0, 3.0, 4.0], 2, delay=1))
+        [[nan nan]
+         [ 1. nan]
+         [ 2.  1.]
+         [ 3.  2.]]
     """
     return _lags("signal", signal, checks.count("n", n, 0), checks.count("delay", delay, 0))
 
@@ -33,6 +48,14 @@ def arx(
         na: How many past outputs.
         nb: How many inputs.
         delay: The lag of the first input.
+
+    Returns:
+        The rows, `(T, na + nb)`, or `(T, na * k + nb * p)` for several channels.
+
+    Raises:
+        ValueError: If `y` and `u` differ in length, have another shape or hold `inf`, or `na`, `nb`
+            or `delay` is negative.
+        TypeError: If `na`, `nb` or `delay` is not a plain integer.
     """
     past = _lags("y", y, checks.count("na", na, 0), 1)
     driven = _lags("u", u, checks.count("nb", nb, 0), checks.count("delay", delay, 0))

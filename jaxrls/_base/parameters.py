@@ -37,6 +37,10 @@ class Positive(Parameter):
 
     Args:
         value: The starting value, of any shape.
+
+    Raises:
+        ValueError: If an entry is not positive and finite.
+        TypeError: If `value` is complex.
     """
 
     def __init__(self, value: ArrayLike):
@@ -45,6 +49,11 @@ class Positive(Parameter):
         self._raw = jnp.log(value)
 
     def unwrap(self) -> Array:
+        """Undo the log scale.
+
+        Returns:
+            The natural value, as `value` gives it.
+        """
         return jnp.exp(self._raw)
 
 
@@ -53,6 +62,10 @@ class UnitInterval(Parameter):
 
     Args:
         value: The starting value, of any shape.
+
+    Raises:
+        ValueError: If an entry is not strictly between 0 and 1.
+        TypeError: If `value` is complex.
     """
 
     def __init__(self, value: ArrayLike):
@@ -63,6 +76,11 @@ class UnitInterval(Parameter):
         self._raw = jnp.log(value) - jnp.log1p(-value)
 
     def unwrap(self) -> Array:
+        """Undo the logit scale.
+
+        Returns:
+            The natural value, as `value` gives it.
+        """
         return jax.nn.sigmoid(self._raw)
 
 
@@ -71,6 +89,10 @@ class Covariance(Parameter):
 
     Args:
         matrix: The starting value, `(n, n)` and positive definite.
+
+    Raises:
+        ValueError: If `matrix` is not square, symmetric and positive definite.
+        TypeError: If it is complex.
     """
 
     def __init__(self, matrix: ArrayLike):
@@ -93,6 +115,11 @@ class Covariance(Parameter):
         return self.unwrap()
 
     def unwrap(self) -> Array:
+        """Multiply out the Cholesky factor.
+
+        Returns:
+            The natural value, as `matrix` gives it.
+        """
         raw = self._raw
         scale = jnp.exp(jnp.diagonal(raw, axis1=-2, axis2=-1))[..., None]
         L = scale * jnp.where(_diagonal(raw), 1, jnp.tril(raw))
@@ -104,6 +131,9 @@ class Free(Parameter):
 
     Args:
         value: The starting value. Every floating-point array in it is learned.
+
+    Raises:
+        TypeError: If a leaf of `value` is not a number, an array, a function or a module.
     """
 
     def __init__(self, value: PyTree):
@@ -113,6 +143,11 @@ class Free(Parameter):
         self._raw = hold(jax.tree.map(convert, value, is_leaf=_is_array_like_or_module))
 
     def unwrap(self) -> PyTree:
+        """Take off the wrapper.
+
+        Returns:
+            The natural value, as `value` gives it.
+        """
         return release(self._raw)
 
 
@@ -132,7 +167,11 @@ def check(piece: Checked) -> checks.Flag:
 
 
 def unwrap(tree: Tree) -> Tree:
-    """`tree` with plain values in place of its wrappers."""
+    """Take the wrappers off a model, or any pytree.
+
+    Returns:
+        `tree` with plain values in place of its wrappers.
+    """
 
     def node(x: Any) -> Any:
         if isinstance(x, Held):
@@ -153,6 +192,10 @@ def partition(model: Tree) -> tuple[Tree, Tree]:
     """Split `model` into its wrapped values and the rest, for `equinox.combine` to join.
 
     Hand only the first to an optimiser, and nothing else can move.
+
+    Returns:
+        `model` with `None` in place of every leaf that is not to be learned.
+        `model` with `None` in place of those that are.
     """
 
     def mark(tree: Any, wrapped: bool) -> Any:

@@ -19,6 +19,17 @@ class PerStep(Record):
 
     Args:
         array: The entries, along the first axis. It may be wrapped, to be learned.
+
+    Raises:
+        ValueError: If `array` is a scalar.
+
+    Examples:
+        >>> from jaxrls import Kalman, PerStep
+        >>> model = Kalman(1.0, 1.0, process_cov=0.0, observation_cov=PerStep([1.0, 1.0, 0.5]))
+        >>> print(model.run([1.0, 3.0, 5.0]).mean[:, 0].round(2))
+        [1.  2.  3.5]
+        >>> print(model.at(2).observation_cov)
+        0.5
     """
 
     array: Array | Parameter

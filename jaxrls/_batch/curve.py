@@ -54,6 +54,22 @@ def curve_fit(
         y: `(T,)`.
         weights: w, `(T,)`.
         max_steps: The most steps to take.
+
+    Returns:
+        The fit, with `coef` and `stderr` in the structure of `params`.
+
+    Raises:
+        ValueError: If the shapes disagree, the data hold `inf`, a weight is negative, `params` is
+            not finite, `f` does not give the shape of `y`, or `max_steps` is below 1.
+        TypeError: If `f` is not callable, `params` or the data are complex, or `max_steps` is not a
+            plain integer.
+
+    Examples:
+        >>> from jaxrls import curve_fit
+        >>> x, y = [0.0, 1.0, 2.0, 3.0], [8.0, 4.1, 1.9, 1.0]
+        >>> decay = curve_fit(lambda p, x: p[0] * p[1] ** x, [5.0, 0.8], x, y)
+        >>> print(decay.coef.round(1), decay.ok)
+        [8.  0.5] True
     """
     data, params = admit(x, y, weights, names=("x", "weights")), unwrap(Free(params))
     for leaf in jax.tree.leaves(params):

@@ -23,6 +23,19 @@ def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
         X: `(T, n)` or `(T,)`.
         y: `(T,)`.
         penalty: A scalar, or `(n,)` for one on each coefficient.
+
+    Returns:
+        The fit, with `coef` `(n,)`.
+
+    Raises:
+        ValueError: If the shapes are not these, the data hold `inf`, or `penalty` is negative.
+        TypeError: If the data are complex.
+
+    Examples:
+        >>> from jaxrls import lasso
+        >>> X = [[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]]
+        >>> print(lasso(X, [2.1, 1.9, -1.9, -2.1], penalty=0.5).coef.round(2))
+        [1.5 0. ]
     """
     penalty = unwrap(parameter("penalty", penalty))
     return _lasso(admit(X, y), penalty, checks.not_negative("penalty", penalty))

@@ -69,6 +69,22 @@ def lstsq(
         prior: `Gaussian(m, Π)`, in units of the noise variance unless `noise_cov` is given.
         ridge: The penalty: a scalar, or `(n,)` for one on each coefficient.
         basis: A map from one input to its features.
+
+    Returns:
+        The fit, with `coef` and `stderr` `(n,)`, or `(n, k)` for k outputs.
+
+    Raises:
+        ValueError: If the shapes disagree, the data hold `inf`, a weight or `ridge` is negative,
+            `noise_cov` or the prior is not positive definite, or both `weights` and a full
+            `noise_cov` are given.
+        TypeError: If `prior` is not a `Gaussian`, or `basis` is not callable.
+
+    Examples:
+        >>> from jaxrls import lstsq
+        >>> X = [[1.0, 0.0], [1.0, 1.0], [1.0, 2.0], [1.0, 3.0]]
+        >>> line = lstsq(X, [2.0, 2.0, 4.0, 8.0])
+        >>> print(line.coef.round(2), line.noise_var.round(2), line.predict([1.0, 4.0]).round(2))
+        [1. 2.] 2.0 9.0
     """
     data, prior = admit(X, y, weights), unwrap(as_prior(prior))
     V = None if noise_cov is None else unwrap(parameter("noise_cov", noise_cov))

@@ -55,7 +55,18 @@ class LinearResult(BatchResult):
     _basis: Any
 
     def predict(self, X: ArrayLike) -> Inexact[Array, "..."]:
-        """The fit at new inputs."""
+        """The fit at new inputs.
+
+        Args:
+            X: New rows, as for the fit, or one row `(n,)`.
+
+        Returns:
+            The predictions, `(T,)`, or `(T, k)` for k outputs. One row gives no time axis.
+
+        Raises:
+            ValueError: If `X` holds `inf` or gives the wrong number of features, or the result is a
+                batch.
+        """
         if self.ok.ndim:
             raise ValueError(
                 f"predict needs one fit, but got a batch of shape {self.ok.shape}. Use jax.vmap."

@@ -20,6 +20,19 @@ def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
     Args:
         X: `(T, n)` or `(T,)`.
         y: `(T,)`.
+
+    Returns:
+        The fit, with `coef` `(n,)`.
+
+    Raises:
+        ValueError: If the shapes are not these, or the data hold `inf`.
+        TypeError: If the data are complex.
+
+    Examples:
+        >>> from jaxrls import lstsq, total_lstsq
+        >>> x, y = [-2.0, -1.0, 1.0, 2.0], [-1.0, -2.0, 2.0, 1.0]
+        >>> print(f"{total_lstsq(x, y).coef[0]:.2f} {lstsq(x, y).coef[0]:.2f}")
+        1.00 0.80
     """
     return _total_lstsq(admit(X, y))
 

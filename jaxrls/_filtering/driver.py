@@ -30,7 +30,19 @@ class Estimator(Record):
     _keepable: ClassVar[tuple[str, ...]]
 
     def at(self, index: int | slice | np.ndarray | Array) -> Self:
-        """The model for one step (an integer) or for some (a slice) of its `PerStep` values."""
+        """The model for one step (an integer) or for some (a slice) of its `PerStep` values.
+
+        Args:
+            index: The step or steps. An array picks several, as a slice does.
+
+        Returns:
+            The same kind of model. Each `PerStep` becomes that step's plain value, or a `PerStep`
+                of the steps picked.
+
+        Raises:
+            ValueError: If `index` is out of range, or is a slice `a:b` that starts past the last
+                entry.
+        """
         return per_step.at(self, index)
 
     @abc.abstractmethod

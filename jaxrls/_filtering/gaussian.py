@@ -19,6 +19,9 @@ class Gaussian(Record):
         mean: `(n,)`, or a scalar for all `n`.
         cov: A scalar (times the identity), a vector (the diagonal) or a matrix. `inf` on
             the diagonal says that nothing is known of that state.
+
+    Raises:
+        ValueError: If `mean` is not finite, `cov` is not a covariance, or their sizes differ.
     """
 
     mean: Array | Parameter

@@ -97,6 +97,28 @@ def fit(
             to be a negative log-likelihood.
         progress: Show a bar. By default, only on a long fit at a terminal or in a notebook.
         **named_data: The loss's keyword arguments, such as `inputs` and `weights`.
+
+    Returns:
+        The learned `model`, with its `loss` and whether the search `converged`.
+
+    Raises:
+        ValueError: If `model` has nothing to learn, the loss is not one real number, or it or its
+            gradient is not finite at the starting values. The loss's own errors pass through.
+        ValueError: If `max_steps` is below 1 or `tol` is negative; if `batch_size` has no `key`, is
+            larger than the data, or comes with `length` but not `pooled`; or if `pooled` data
+            differ in their first axis.
+        TypeError: If there is no loss, `optimizer` is not an optax optimiser, a value to learn is
+            complex, or `max_steps` or `batch_size` is not a plain integer.
+
+    Warns:
+        UserWarning: If the loss does not depend on a wrapped value.
+
+    Examples:
+        >>> from jaxrls import Kalman, Positive, datasets, fit
+        >>> model = Kalman(1.0, 1.0, process_cov=Positive(1.0), observation_cov=Positive(1.0))
+        >>> fitted = fit(model, datasets.nile().values / 100).model
+        >>> print(f"{fitted.process_cov:.2f} {fitted.observation_cov:.2f}")
+        0.15 1.51
     """
     max_steps = checks.count("max_steps", max_steps)
     _check_model(model, loss)

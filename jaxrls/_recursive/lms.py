@@ -28,6 +28,16 @@ class LMS(Recursive[LMSState]):
         step_size: μ, or a `PerStep` of them.
         normalized: Divide each step by ‖x‖², which makes it stable for μ below 2 in any units.
         basis: A map from one input to its features.
+
+    Raises:
+        ValueError: If `step_size` is negative, not finite, or more than one number a step.
+        TypeError: If `basis` is not callable.
+
+    Examples:
+        >>> from jaxrls import LMS
+        >>> out = LMS(0.5, normalized=True).run([1.0, 2.0, 1.0], [8.0, 16.0, 8.0])
+        >>> print(out.coef[:, 0].round(2))
+        [4. 6. 7.]
     """
 
     step_size: Value
@@ -45,7 +55,15 @@ class LMS(Recursive[LMSState]):
         unwrap(self)._stages().check()
 
     def loss(self, X: ArrayLike, y: ArrayLike, **options: Unpack[RunOptions]) -> Float[Array, ""]:
-        """The default loss, `losses.prediction_error`. It takes the arguments of `run`."""
+        """The default loss, `losses.prediction_error`. It takes the arguments of `run`.
+
+        Returns:
+            The mean squared one-step error, a scalar.
+
+        Raises:
+            ValueError: As for `run`.
+            TypeError: As for `run`.
+        """
         return losses.prediction_error(self, X, y, **options)
 
     def _stages(self) -> "LMSStages":

@@ -16,6 +16,21 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
 
     The runs must be in the `"qr"` form, or from `lstsq`. Each side brings all that it
     knows, so give a prior to one of them at most, and forget in neither.
+
+    Returns:
+        The joined state, to read or to continue from.
+
+    Raises:
+        ValueError: If a state is in another form, has forgotten, has a strategy's memory or is a
+            batch, their sizes differ, or only one run had a `noise_cov`.
+        TypeError: If either is not an `RLSState`.
+
+    Examples:
+        >>> from jaxrls import RLS, merge
+        >>> a = RLS().run([[1.0, 0.0]], [1.0]).state
+        >>> b = RLS().run([[1.0, 1.0]], [3.0]).state
+        >>> print(a.identified, merge(a, b).coef.round(2))
+        False [1. 2.]
     """
     for state in (a, b):
         check_state(state, RLSState)

@@ -58,6 +58,13 @@ class Recursive(driver.Estimator, Generic[StateType]):
             n_features: The number of coefficients: with a basis, how many features it gives.
             n_outputs: k, if each `y` is a vector of outputs that share their regressors.
             dtype: The type of the data to come. By default, that of the model.
+
+        Returns:
+            An `RLSState` or `LMSState`, whose `coef` is `(n,)` or `(n, k)`.
+
+        Raises:
+            ValueError: If a size is below 1, or does not match the prior.
+            TypeError: If a size is not a plain integer.
         """
         shape: tuple = () if n_outputs is None else (checks.count("n_outputs", n_outputs),)
         y, X = (1, *(shape or (1,))), (1, checks.count("n_features", n_features))
@@ -73,7 +80,32 @@ class Recursive(driver.Estimator, Generic[StateType]):
         weight: ArrayLike = 1.0,
         keep: Iterable[str] = (),
     ) -> tuple[StateType, RecursiveResult]:
-        """Take in one sample. Gives the new state, and that sample's row of a result."""
+        """Take in one sample.
+
+        Args:
+            state: From `init`, an earlier `step`, or a result's `state`.
+            x: One row of `run`'s `X`: `(n,)`, a scalar, or `(m, n)`.
+            y: One row of its `y`: a scalar, `(k,)`, or `(m,)`.
+            weight: The sample's share of the loss. Zero leaves it out.
+            keep: As for `run`.
+
+        Returns:
+            The new state.
+            That sample's row of a result. It has no time axis, and its `state` is `None`.
+
+        Raises:
+            ValueError: If `x` and `y` are not one sample, and as for `run`. Pick the step of a
+                `PerStep` first, with `at`.
+            TypeError: If `state` is not from this kind of estimator.
+
+        Examples:
+            >>> from jaxrls import RLS
+            >>> rls = RLS()
+            >>> state, _ = rls.step(rls.init(1), [1.0], 2.0)
+            >>> state, row = rls.step(state, [1.0], 4.0)
+            >>> print(row.prediction.round(2), row.error.round(2), state.coef.round(2))
+            2.0 2.0 [3.]
+        """
         weights = None if type(weight) is float and weight == 1 else weight
         sample = admit(x, y, weights, names=("x", "weight"))
         check_state(state, self._state_type)
@@ -106,6 +138,20 @@ class Recursive(driver.Estimator, Generic[StateType]):
             state: Where to continue from. By default, the prior.
             keep: Further fields to fill: `"gain"`, and for an `RLS`, `"cov"` and `"noise_var"`.
             length: Stop after this many rows, for padded series under `vmap`.
+
+        Returns:
+            A row for each sample, with `coef` `(T, n)` or `(T, n, k)`, and the end `state`.
+
+        Raises:
+            ValueError: If the shapes disagree, the data hold `inf`, a weight is negative or is NaN
+                for a sample that is present, or only some of a row's k outputs are missing.
+            ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T, or
+                `keep` names another field.
+            ValueError: If `state` cannot be continued: it has another size, was made without the
+                model's `Window`, is in a covariance form where `"qr"` is needed, or only one of it
+                and the model has a `noise_cov`.
+            TypeError: If `state` is not from this kind of estimator, `length` is not one integer,
+                or `weights` is complex.
         """
         call = self._admit(X, y, weights=weights, state=state, length=length)
         return driver.run(self, *call, checks.kept(keep, self._keepable))

@@ -43,6 +43,20 @@ class RLS(Recursive[RLSState]):
             `variance`, `cov`, `loglik` and the prior are then in units of the noise variance.
         basis: A map from one input to its features, from `jaxrls.basis` or your own.
         form: `"qr"`, `"sqrt"`, `"joseph"`, `"standard"` or `"information"`.
+
+    Raises:
+        ValueError: If `forgetting` is not one number in (0, 1] a step, `form` is unknown, or
+            `noise_cov` is not a covariance.
+        ValueError: If the strategy cannot work with the form or the prior, or the form is `"qr"` or
+            `"information"` and `noise_cov` or the prior is singular.
+        TypeError: If `prior` is not a `Gaussian`, or `basis` is not callable.
+
+    Examples:
+        >>> from jaxrls import RLS
+        >>> X = [[1.0, 0.0], [1.0, 1.0], [1.0, 2.0], [1.0, 3.0]]
+        >>> out = RLS(forgetting=0.9).run(X, [1.0, 3.0, 5.0, 7.0])
+        >>> print(out.state.coef.round(2), out.identified)
+        [1. 2.] [False  True  True  True]
     """
 
     forgetting: Value | Strategy
@@ -78,6 +92,20 @@ class RLS(Recursive[RLSState]):
 
         The variance is in the data's units, and `inf` for what the state cannot predict.
         It is that of the coefficients as they stand, before any further forgetting.
+
+        Args:
+            state: The state to predict from.
+            X: New rows, as for `run`, or one row `(n,)`.
+
+        Returns:
+            The predictions, `(T,)`, or `(T, k)` for k outputs. One row gives no time axis.
+            Their variances, in the same shape.
+
+        Raises:
+            ValueError: If `X` holds `inf` or gives the wrong number of features, or `state` is a
+                batch. Also if `noise_cov` is given but the state was made without it, or is a
+                `PerStep` without an entry for each row.
+            TypeError: If `state` is not an `RLSState`.
         """
         check_state(state, RLSState)
         if self.noise_cov is not None:
@@ -85,7 +113,15 @@ class RLS(Recursive[RLSState]):
         return _predict(self, state, series("X", X, checks.not_infinite))
 
     def loss(self, X: ArrayLike, y: ArrayLike, **options: Unpack[RunOptions]) -> Float[Array, ""]:
-        """The default loss, `losses.nll`. It takes the arguments of `run`."""
+        """The default loss, `losses.nll`. It takes the arguments of `run`.
+
+        Returns:
+            The negative log-likelihood, a scalar.
+
+        Raises:
+            ValueError: As for `run`.
+            TypeError: As for `run`.
+        """
         return losses.nll(self, X, y, **options)
 
     def _stages(self) -> RLSStages:

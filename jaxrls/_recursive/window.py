@@ -44,6 +44,17 @@ class Window(Strategy):
 
     Args:
         size: How many time steps, missing ones included.
+
+    Raises:
+        ValueError: If `size` is below 1.
+        TypeError: If it is not a plain integer.
+
+    Examples:
+        >>> from jaxrls import RLS
+        >>> from jaxrls.forgetting import Window
+        >>> out = RLS(Window(2)).run([1.0, 1.0, 1.0, 1.0], [2.0, 4.0, 6.0, 10.0])
+        >>> print(out.coef[:, 0].round(2))
+        [2. 3. 5. 8.]
     """
 
     size: int = eqx.field(static=True)

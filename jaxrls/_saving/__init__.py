@@ -18,6 +18,20 @@ def save(path: str | os.PathLike[str], tree: PyTree) -> None:
     Args:
         path: Where to write. No suffix is added.
         tree: What to save. Of functions and modules of your own, only the arrays are saved.
+
+    Raises:
+        TypeError: If `tree` holds a traced array, or a leaf that is not an array, a number, text or
+            a function.
+        ValueError: If it is too large or too deeply nested for `load` to accept.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> from jaxrls import RLS, load, save
+        >>> rls = RLS(forgetting=0.5)
+        >>> save("rls.npz", (rls, rls.run([1.0, 2.0], [3.0, 6.0]).state))
+        >>> rls, state = load("rls.npz")
+        >>> print(rls.forgetting, state.coef.round(2))
+        0.5 [3.]
     """
     arrays: list[np.ndarray] = []
     archive.write(os.fspath(path), description.describe(tree, arrays), arrays)
@@ -30,6 +44,22 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
         path: The file.
         like: A tree of the same structure. It is needed only to supply functions and
             modules of your own, and its arrays are replaced by the file's.
+
+    Returns:
+        The tree that was saved.
+
+    Raises:
+        ValueError: If the file is damaged, is not from `save` or has a newer format, if `like` is
+            needed and is absent or does not match, or if its float64 values would lose digits
+            because `jax_enable_x64` is off.
+        OSError: If the file cannot be opened.
+
+    Examples:
+        >>> from jaxrls import RLS, load, save
+        >>> rls = RLS(forgetting=0.5, basis=lambda x: x**2)
+        >>> save("squares.npz", rls)
+        >>> print(load("squares.npz", like=rls).basis(3.0))
+        9.0
     """
     with open(path, "rb") as file:
         try:

@@ -40,6 +40,21 @@ def predict(belief: Gaussian, transition: Learnable, process_cov: Learnable) -> 
         belief: The belief about x.
         transition: F, `(n, n)`, or a scalar for one state.
         process_cov: Q.
+
+    Returns:
+        The new belief, with `mean` `(n,)` and `cov` `(n, n)`.
+
+    Raises:
+        ValueError: If the shapes disagree, F is not finite, or Q is not a covariance. Also if the
+            result would know a combination of unknown states but none of them alone, which a
+            `Gaussian` cannot say. The state of `Kalman.step` can.
+        TypeError: If `belief` is not a `Gaussian`.
+
+    Examples:
+        >>> from jaxrls import Gaussian, predict
+        >>> belief = predict(Gaussian(1.0, 1.0), transition=2.0, process_cov=0.5)
+        >>> print(belief.mean, belief.cov)
+        [2.] [[4.5]]
     """
     F, Q = _plain("transition", transition), _plain("process_cov", process_cov)
     valid = checks.finite("transition", F) & check_covariance("process_cov", Q)
@@ -62,6 +77,22 @@ def update(
         y: `(m,)`, or a scalar. NaN marks a missing component.
         observation_cov: R.
         form: `"joseph"`, `"standard"`, `"information"` or `"sqrt"`.
+
+    Returns:
+        The new belief, with `mean` `(n,)` and `cov` `(n, n)`.
+        What `y` said: its error and that error's variance, the gain and the log-density.
+
+    Raises:
+        ValueError: If the shapes disagree, H or `y` holds `inf`, R is not a covariance, `form` is
+            unknown, or it is `"information"` and R or the belief is singular. Also if a `Gaussian`
+            cannot say the result, as for `predict`.
+        TypeError: If `belief` is not a `Gaussian`.
+
+    Examples:
+        >>> from jaxrls import Gaussian, update
+        >>> belief, innovation = update(Gaussian(0.0, 1.0), 1.0, y=4.0, observation_cov=1.0)
+        >>> print(belief.mean.round(2), belief.cov.round(2), innovation.error)
+        [2.] [[0.5]] 4.0
     """
     checks.choice("form", form, COVARIANCE_FORMS)
     belief, y = _given(belief), as_numbers("y", y)

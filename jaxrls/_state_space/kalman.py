@@ -33,6 +33,19 @@ class Kalman(StateSpace):
         form: `"joseph"`, `"sqrt"`, `"standard"` or `"information"`.
         first_step: `"predict"` puts the prior one step before the first sample, and
             `"update"` puts it at the first sample.
+
+    Raises:
+        ValueError: If the shapes disagree, a matrix is not finite, Q or R is not a covariance,
+            `form` or `first_step` is unknown, or the form is `"information"` and R or the prior is
+            singular. A `PerStep` H may hold NaN, for a missing component.
+        TypeError: If `prior` is not a `Gaussian`.
+
+    Examples:
+        >>> from jaxrls import Kalman
+        >>> F, H = [[1.0, 1.0], [0.0, 1.0]], [1.0, 0.0]  # Position and velocity.
+        >>> out = Kalman(F, H, process_cov=0.01, observation_cov=1.0).run([1.0, 3.0, 5.0])
+        >>> print(out.state.mean.round(2), out.identified)
+        [5. 2.] [False  True  True]
     """
 
     transition: Value
@@ -74,15 +87,21 @@ class Kalman(StateSpace):
     def steady_state(self) -> SteadyKalman:
         """The constant-gain filter that this one converges to, from the Riccati equation.
 
-        It is refused if the model varies with time, or if no stable filter exists. The filter
-        has the methods of `Kalman`. It starts from the prior's mean, or from zero, and always
-        takes the predicted covariance to be the steady one. So it is too sure of itself at
-        the start and after a gap. Its attributes are:
+        It starts from the prior's mean, or from zero, and always takes the predicted covariance
+        to be the steady one. So it is too sure of itself at the start and after a gap. Its
+        attributes are:
 
         - `gain`: K = P Hᵀ (H P Hᵀ + R)⁻¹, `(n, m)`, or `(n,)` if `observation` is one row.
         - `predicted_cov`: P, the covariance just before a sample.
         - `cov`: The covariance after a sample.
         - `model` and `ok`: This model, and whether there is such a filter.
+
+        Returns:
+            The filter. It has the methods of `Kalman`, apart from `steady_state` and
+                `parallel=True`.
+
+        Raises:
+            ValueError: If F, H, Q or R varies with time, or no stable filter exists.
         """
         return steady_state(self)
 

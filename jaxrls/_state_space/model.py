@@ -38,6 +38,9 @@ class StateSpace(driver.Estimator):
 
         Args:
             dtype: The type of the data to come. By default, that of the model.
+
+        Returns:
+            The prior, as a state for `step`, `run` or `forecast`.
         """
         return driver.init(self, None, (), (), dtype)
 
@@ -50,7 +53,23 @@ class StateSpace(driver.Estimator):
         *,
         keep: Iterable[str] = (),
     ) -> tuple[KalmanState, KalmanResult]:
-        """Take in one sample. Gives the new state, and that sample's row of a result."""
+        """Take in one sample.
+
+        Args:
+            state: From `init`, an earlier `step`, or a result's `state`.
+            y: A scalar or `(m,)`. NaN marks a missing component.
+            inputs: u, a scalar or `(p,)`.
+            keep: As for `run`.
+
+        Returns:
+            The new state.
+            That sample's row of a result. It has no time axis, and its `state` is `None`.
+
+        Raises:
+            ValueError: If `y` is not one sample, and as for `run`. Pick the step of a `PerStep`
+                first, with `at`.
+            TypeError: If `state` is not a `KalmanState`.
+        """
         check_state(state, KalmanState)
         sample = Samples(admit_y(y, None), _admit_inputs(inputs))
         if len(shape := np.shape(sample.y)) > 1:
@@ -76,6 +95,20 @@ class StateSpace(driver.Estimator):
             keep: Further fields to fill: `"predicted_mean"`, `"predicted_cov"`, `"gain"`.
             length: Stop after this many rows, for padded series under `vmap`.
             parallel: Work in logarithmic depth, for a long series on an accelerator.
+
+        Returns:
+            A row for each sample, with `mean` `(T, n)` and `cov` `(T, n, n)`, and the end `state`.
+
+        Raises:
+            ValueError: If the shapes of `y`, `inputs`, `state` and the model disagree, `y` holds
+                `inf`, `inputs` are not finite, or a linear model lacks the `inputs` that it needs
+                or has no use for those given.
+            ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T, or
+                `keep` names another field.
+            ValueError: With `parallel`, if the filter is extended or steady-state, or H Q Hᵀ + R is
+                singular.
+            TypeError: If `state` is not a `KalmanState`, `length` is not one integer, or an
+                extended filter gets complex data.
         """
         if state is not None:
             check_state(state, KalmanState)
@@ -87,13 +120,34 @@ class StateSpace(driver.Estimator):
     def loss(
         self, y: ArrayLike, inputs: ArrayLike | None = None, **options: Unpack[RunOptions]
     ) -> Float[Array, ""]:
-        """The default loss, `losses.nll`. It takes the arguments of `run`."""
+        """The default loss, `losses.nll`. It takes the arguments of `run`.
+
+        Returns:
+            The negative log-likelihood, a scalar.
+
+        Raises:
+            ValueError: As for `run`.
+            TypeError: As for `run`.
+        """
         return losses.nll(self, y, inputs, **options)
 
     def smooth(
         self, y: ArrayLike, inputs: ArrayLike | None = None, *, parallel: bool = False
     ) -> SmoothResult:
-        """The state at each sample, given all the samples. The arguments are those of `run`."""
+        """The state at each sample, given all the samples. The arguments are those of `run`.
+
+        Returns:
+            The smoothed `mean`, `(T, n)`, and `cov`, `(T, n, n)`, with the series' `loglik`.
+
+        Raises:
+            ValueError: As for `run`.
+
+        Examples:
+            >>> from jaxrls import Kalman
+            >>> model = Kalman(1.0, 1.0, process_cov=1.0, observation_cov=1.0)
+            >>> print(model.smooth([1.0, float("nan"), 5.0]).mean[:, 0].round(2))
+            [2. 3. 4.]
+        """
         if parallel:
             return in_parallel.unless_singular(*in_parallel.smooth(self, _admit(y, inputs)))
         return smoother.smooth(self, _admit(y, inputs))
@@ -103,8 +157,28 @@ class StateSpace(driver.Estimator):
     ) -> KalmanResult:
         """Look ahead from `state`: a run on `steps` missing samples.
 
-        Its `mean` and `cov` are those of the state, and its `prediction` and `variance`
-        those of the measurements. `PerStep` values must be those of the steps ahead.
+        `PerStep` values must be those of the steps ahead.
+
+        Args:
+            state: Where to start, such as a result's `state`.
+            steps: How many steps ahead.
+            inputs: u for those steps, `(steps,)` or `(steps, p)`.
+
+        Returns:
+            A result of `steps` rows. Its `mean` and `cov` are those of the state, and its
+                `prediction` and `variance` those of the measurements.
+
+        Raises:
+            ValueError: If `steps` is negative, or `state`, `inputs` or a `PerStep` does not suit a
+                `run` of that length.
+            TypeError: If `state` is not a `KalmanState`, or `steps` is not a plain integer.
+
+        Examples:
+            >>> from jaxrls import Kalman
+            >>> model = Kalman(0.5, 1.0, process_cov=1.0, observation_cov=1.0)
+            >>> ahead = model.forecast(model.run([8.0]).state, 3)
+            >>> print(ahead.prediction.round(2), ahead.variance[0].round(2))
+            [4. 2. 1.] 2.25
         """
         check_state(state, KalmanState)
         inputs = _admit_inputs(inputs)
@@ -118,7 +192,22 @@ class StateSpace(driver.Estimator):
         *,
         state: KalmanState | None = None,
     ) -> Sample:
-        """Simulate `steps` states and observations, from the prior or from `state`."""
+        """Simulate `steps` states and observations, from the prior or from `state`.
+
+        Args:
+            key: A JAX random key.
+            steps: How many samples.
+            inputs: u, `(steps,)` or `(steps, p)`.
+            state: What to draw the start from. By default, the prior.
+
+        Returns:
+            The `states`, `(steps, n)`, and the `observations`, `(steps,)` or `(steps, m)`.
+
+        Raises:
+            ValueError: If the start has an infinite variance, as it has with no prior, and as for
+                `forecast`.
+            TypeError: As for `forecast`.
+        """
         if state is not None:
             check_state(state, KalmanState)
         steps = checks.count("steps", steps, 0)
@@ -133,7 +222,19 @@ class StateSpace(driver.Estimator):
     def sample_posterior(
         self, key: PRNGKeyArray, y: ArrayLike, inputs: ArrayLike | None = None
     ) -> Inexact[Array, "T n"]:
-        """One path of the state, `(T, n)`, drawn given `y`. States that stay unknown are NaN."""
+        """Draw one path of the state, given `y`.
+
+        Args:
+            key: A JAX random key.
+            y: As for `run`.
+            inputs: As for `run`.
+
+        Returns:
+            The path, `(T, n)`. States that stay unknown are NaN.
+
+        Raises:
+            ValueError: As for `run`.
+        """
         return smoother.sample_posterior(self, key, _admit(y, inputs))
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:

@@ -33,6 +33,20 @@ class Structural(StateSpace):
 
     Attributes:
         parts: The parts, in the order of their states.
+
+    Raises:
+        ValueError: From `+`, if two parts share a name, the parts differ in the shape of their
+            measurements or in their number of steps, or a side has its own prior or form.
+        ValueError: From `model[name]`, if no part has that name.
+        ValueError: From `run` and the like, if the model is only noise.
+
+    Examples:
+        >>> from jaxrls import models
+        >>> model = models.local_linear_trend(0.1, 0.0) + models.noise(1.0)
+        >>> print(model.state_names, model["noise"].variance)
+        ['trend_0', 'trend_1'] 1.0
+        >>> print(model.forecast(model.run([1.0, 3.0, 5.0]).state, 2).prediction.round(2))
+        [7. 9.]
     """
 
     form: Form = eqx.field(static=True)
@@ -76,7 +90,20 @@ class Structural(StateSpace):
         return parts[checks.choice("name", name, parts)]
 
     def using(self, *, prior: Gaussian | None = None, form: Form | None = None) -> "Structural":
-        """The model with one prior in place of the parts' own, or in another form."""
+        """The model with one prior in place of the parts' own, or in another form.
+
+        Args:
+            prior: A belief about all the states, in the order of `state_names`.
+            form: As for `Kalman`.
+
+        Returns:
+            A new model with the same parts. What is left out stays as it was.
+
+        Raises:
+            ValueError: If `prior` has the wrong size, `form` is unknown, or it is `"information"`
+                and R or the prior is singular.
+            TypeError: If `prior` is not a `Gaussian`.
+        """
         model = Structural(self.parts, prior=prior or self._prior, form=form or self.form)
         unwrap(model)._stages().check()
         return model
@@ -88,7 +115,14 @@ class Structural(StateSpace):
         return [part.name + f"_{i}" * (n > 1) for part, n in sizes for i in range(n)]
 
     def state_slice(self, name: str) -> slice:
-        """Where the named part's states are, as in `out.mean[:, model.state_slice("trend")]`."""
+        """Where the named part's states are, as in `out.mean[:, model.state_slice("trend")]`.
+
+        Returns:
+            A slice of the state. It is empty for noise.
+
+        Raises:
+            ValueError: If no part has that name.
+        """
         sizes = [block.F.shape[0] for block in self._shapes()]
         i = [part.name for part in self.parts].index(self[name].name)
         return slice(sum(sizes[:i]), sum(sizes[: i + 1]))
@@ -99,6 +133,14 @@ class Structural(StateSpace):
         Args:
             name: The part.
             out: The result of `run`, `smooth` or `forecast`.
+
+        Returns:
+            The share, `(T,)`, or `(T, m)` for a vector measurement.
+            Its variance, in the same shape.
+
+        Raises:
+            ValueError: If no part has that name, the part has no states, or a `PerStep` does not
+                have an entry for each row of `out`.
         """
         per_step.check_lengths(unwrap(self), len(out.mean))
         where, observation = self.state_slice(name), self.observation
@@ -118,7 +160,14 @@ class Structural(StateSpace):
         return jax.vmap(share, (axis, 0, 0))(per_step.entries(observation), out.mean, out.cov)
 
     def steady_state(self) -> SteadyKalman:
-        """The constant-gain filter that this one converges to. See `Kalman.steady_state`."""
+        """The constant-gain filter that this one converges to. See `Kalman.steady_state`.
+
+        Returns:
+            The filter.
+
+        Raises:
+            ValueError: If a part varies with time, or no stable filter exists.
+        """
         return steady_state(self)
 
     @property

@@ -31,6 +31,17 @@ class Tabular(Record):
         Args:
             index: The rows' labels.
             names: The labels of the coefficients or states.
+
+        Returns:
+            A column for each coefficient or state, then their `_std` columns where these are known.
+                Then come those of `prediction`, `prediction_std`, `error`, `scored` and
+                `identified` that the result has.
+
+        Raises:
+            ValueError: If the result is a batch or one row from `step`, `index` or `names` has the
+                wrong length, or two columns would share a name.
+            TypeError: If the result is traced.
+            ImportError: If pandas is not installed.
         """
         pandas = optional.require("pandas", "pandas")
         kind, values, std = path_of(single(self))
