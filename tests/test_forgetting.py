@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrls import RLS, Gaussian
+from jaxrls import RLS, Gaussian, PerStep
 from jaxrls.forgetting import Adaptive, Directional, Resetting, Stabilized, Strategy, Window
 
 from .oracles import direct_fit, discounted_fit
@@ -115,6 +115,23 @@ def test_a_user_can_write_a_strategy():
 
     coef = RLS(EveryOther(np.array(0.5))).run(X, y).state.coef
     close(coef, direct_fit(X, y, 0.5 ** (np.arange(T)[::-1] // 2))[0])
+
+
+def test_a_factor_that_varies_discounts_the_noise_too():
+    class Rising(Strategy):
+        def init(self, prior):
+            return {"steps": 0}
+
+        def forget(self, belief, memory, X):
+            return belief.discount(self._noise_factor(memory)), {"steps": memory["steps"] + 1}
+
+        def _noise_factor(self, memory):
+            return 1 - 0.2 * 0.9 ** memory["steps"]
+
+    ours, plain = (
+        RLS(x).run(X, y).state for x in (Rising(), PerStep(1 - 0.2 * 0.9 ** np.arange(T)))
+    )
+    close((ours.coef, ours.stderr), (plain.coef, plain.stderr))
 
 
 @pytest.mark.parametrize(

@@ -53,8 +53,9 @@ class PendingInnovation(NamedTuple):
 
     @property
     def error(self) -> Inexact[Array, "m *k"]:
-        """y minus its prediction. It means nothing where `observed.present` is False."""
-        return self.observed.y - self.prediction
+        """y minus its prediction. It is zero for the components that are missing."""
+        _, y, _, present = self.observed
+        return jnp.where(present.reshape(-1, *[1] * (y.ndim - 1)), y - self.prediction, 0)
 
     def cov(self, belief: Belief) -> Inexact[Array, "m m"]:
         """The covariance of `error`, with `inf` on the diagonal during a diffuse start."""

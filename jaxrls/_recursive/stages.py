@@ -51,7 +51,14 @@ class Strategy(Checked):
     """
 
     def init(self, prior: Belief) -> PyTree:
-        """The memory to carry from step to step: a pytree of arrays, or by default nothing."""
+        """Start the memory to carry from step to step.
+
+        Args:
+            prior: The belief before any sample, of the kind that `forget` gets.
+
+        Returns:
+            A pytree of arrays, or by default `None`.
+        """
         return None
 
     def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
@@ -65,6 +72,10 @@ class Strategy(Checked):
                 serve makes `ok` False.
             memory: What `init`, or this method last time, gave.
             X: The next sample's features, `(m, n)`, with zeros in the rows that are missing.
+
+        Returns:
+            The belief after forgetting.
+            The new memory, in the structure and shapes of the old.
         """
         return belief, memory
 
@@ -82,10 +93,14 @@ class Strategy(Checked):
         ours, theirs = (jax.tree.flatten(jax.tree.map(jnp.shape, x)) for x in (fresh, memory))
         return in_types_of(fresh, memory) if ours == theirs else fresh
 
+    def _noise_factor(self, memory: PyTree) -> Any:
+        """What discounts the estimate of the noise, given the memory that `forget` is given."""
+        return getattr(self, "factor", 1.0)
+
     def _predict(self, carry: Carry, X: Array) -> Carry:
         """The whole of the predict stage."""
         belief, memory = self.forget(carry.belief, carry.memory, X)
-        residuals = carry.residuals.discount(getattr(self, "factor", 1.0))
+        residuals = carry.residuals.discount(self._noise_factor(carry.memory))
         return carry._replace(belief=belief, memory=memory, residuals=residuals)
 
     def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
@@ -158,7 +173,7 @@ def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:
 
 
 def in_types_of(template: PyTree, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, x: x.astype(jnp.result_type(a)), template, tree)
+    return jax.tree.map(lambda a, x: jnp.asarray(x).astype(jnp.result_type(a)), template, tree)
 
 
 def _level(noise_cov: Array) -> Float[Array, ""]:

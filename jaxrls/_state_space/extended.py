@@ -31,6 +31,19 @@ class ExtendedKalman(StateSpace):
         prior: What is known at first. It must be finite, to have a point to linearise at.
         form: As for `Kalman`.
         first_step: As for `Kalman`.
+
+    Raises:
+        ValueError: If `prior` is `None` or has an infinite variance, Q or R is not a covariance, Q
+            does not match the prior, or `form` or `first_step` is unknown. The shapes that f and h
+            give are checked when the filter runs.
+        TypeError: If `transition` or `observation` is not callable, or `prior` is not a `Gaussian`.
+
+    Examples:
+        >>> from jaxrls import ExtendedKalman, Gaussian
+        >>> prior = Gaussian([2.0], 1.0)
+        >>> model = ExtendedKalman(lambda x: x, lambda x: x[0] ** 2, 0.1, 0.01, prior=prior)
+        >>> print(model.run([9.0, 9.0, 9.0]).state.mean.round(2))
+        [3.]
     """
 
     _transition: Any
@@ -100,7 +113,7 @@ class ExtendedStages(StateSpaceStages):
         # A NaN in H would pass for a missing row, so it must spoil the value instead.
         finite = jnp.isfinite(H).all(axis=1)
         value, H = jnp.where(finite, value, jnp.nan), jnp.where(finite[:, None], H, 0)
-        return Linearization(value, H, self.observation_cov(H))
+        return Linearization(value, H, self.observation_cov(H, compact=True))
 
     def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
         return jax.eval_shape(lambda: _call(self.h, x, u)).shape

@@ -32,7 +32,7 @@ class LinearStages(StateSpaceStages):
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
         H = jnp.atleast_2d(self.H).astype(belief.mean.dtype)
         value = _driven(jnp.where(jnp.isfinite(H), H, 0) @ belief.mean, "feedthrough", self.D, u)
-        return Linearization(value, H, self.observation_cov(H), linear=self.D is None)
+        return Linearization(value, H, self.observation_cov(H, compact=True), linear=self.D is None)
 
     @property
     def n(self) -> int:

@@ -55,9 +55,9 @@ class StateSpaceStages(Stages):
         """Q as a matrix that goes with F."""
         return as_matrix("process_cov", self.Q, len(F)).astype(F.dtype)
 
-    def observation_cov(self, H: Array) -> Array:
-        """R as a matrix that goes with H, or as its diagonal."""
-        return as_matrix("observation_cov", self.R, len(H), compact=True).astype(H.dtype)
+    def observation_cov(self, H: Array, compact: bool = False) -> Array:
+        """R as a matrix that goes with H, or if `compact` and it can be, as its diagonal."""
+        return as_matrix("observation_cov", self.R, len(H), compact=compact).astype(H.dtype)
 
     @abc.abstractmethod
     def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:

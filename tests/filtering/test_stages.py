@@ -50,6 +50,15 @@ def test_a_gate_rejects_in_one_place():
     assert np.array_equal(ours.scored, ~outliers)
 
 
+def test_a_missing_measurement_has_no_error_to_be_judged_by():
+    def spoil_if_large(innovation, belief):
+        size = jnp.abs(innovation.error)
+        return innovation._replace(prediction=jnp.where(size > 2, jnp.nan, innovation.prediction))
+
+    y = np.where(np.arange(T) == 5, np.nan, 3.0)
+    close(level_with(spoil_if_large).run(y).prediction, LEVEL.run(y).prediction)
+
+
 def test_a_weight_divides_the_noise():
     def huber(innovation, belief):
         return innovation.weighted(jnp.minimum(1, 0.1 / jnp.abs(innovation.error)))
