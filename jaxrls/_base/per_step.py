@@ -37,10 +37,8 @@ class PerStep(Record):
     def __init__(self, array: Learnable):
         self.array = parameter("PerStep's array", array)
         if np.ndim(unwrap(self.array)) == 0:
-            raise ValueError(
-                "PerStep's array needs time as its first axis, but got a scalar."
-                " Leave a constant unwrapped."
-            )
+            need, fix = "needs time as its first axis", "Leave a constant unwrapped."
+            raise ValueError(f"PerStep's array {need}, but got a scalar. {fix}")
 
 
 #: An argument that may be learned, and may vary with time.

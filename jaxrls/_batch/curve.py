@@ -89,9 +89,8 @@ def _curve_fit(f: Any, params: PyTree, data: Samples, max_steps: int) -> CurveRe
     def fitted(p: Array) -> Array:
         values = release(f)(unravel(p), x)
         if jnp.shape(values) != y.shape:
-            raise ValueError(
-                f"f must give the shape of y, {y.shape}, but gave shape {jnp.shape(values)}."
-            )
+            got = jnp.shape(values)
+            raise ValueError(f"f must give the shape of y, {y.shape}, but gave shape {got}.")
         return jnp.where(present, values, 0).astype(y.dtype)
 
     # Parameters and residuals are measured by their own sizes, so that units do not matter.

@@ -68,9 +68,8 @@ class LinearResult(BatchResult):
                 batch.
         """
         if self.ok.ndim:
-            raise ValueError(
-                f"predict needs one fit, but got a batch of shape {self.ok.shape}. Use jax.vmap."
-            )
+            got = f"a batch of shape {self.ok.shape}"
+            raise ValueError(f"predict needs one fit, but got {got}. Use jax.vmap.")
         return _predict(self._basis, self.coef, series("X", X, checks.not_infinite))
 
 

@@ -19,7 +19,7 @@ class Result(Tabular):
             measurement. It is `inf` for what could not be predicted at all. For an `RLS`
             without `noise_cov` it is in units of the noise variance.
         scored: Which measurements count towards a loss: those that are present, and do
-            more than pin the state down. It has the shape of `y`, as the next two have.
+            more than identify the state. It has the shape of `y`, as the next two have.
         standardized_error: Each error, given the components before it, over its standard
             deviation. It is zero where not `scored`.
         loglik_terms: Each measurement's log-density, and zero where not `scored`.

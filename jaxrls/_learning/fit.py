@@ -130,10 +130,8 @@ def fit(
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
         if key is None:
-            raise ValueError(
-                "batch_size needs a key to draw minibatches with, but got None."
-                " Pass key=jax.random.key(0)."
-            )
+            need, fix = "needs a key to draw minibatches with", "Pass key=jax.random.key(0)."
+            raise ValueError(f"batch_size {need}, but got None. {fix}")
         if not pooled and "length" in named_data:
             fix = "Cut the series short."
             raise ValueError(f"length has no meaning in a random stretch of one series. {fix}")

@@ -150,10 +150,8 @@ class Objective:
             loss = model.loss if self.loss is None else functools.partial(self.loss, model)
             value = loss(*args, **named)
             if jnp.shape(value) != () or jnp.iscomplexobj(value):
-                raise ValueError(
-                    f"loss must give one real number, but gave {jax.typeof(value)}."
-                    " Sum or average it."
-                )
+                got, fix = jax.typeof(value), "Sum or average it."
+                raise ValueError(f"loss must give one real number, but gave {got}. {fix}")
             return jnp.asarray(value)
 
         return self._each(one, data)

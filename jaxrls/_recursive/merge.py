@@ -35,9 +35,8 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
     for state in (a, b):
         check_state(state, RLSState)
         if not isinstance(carry_of(state).belief, QR) or state.memory is not None:
-            raise ValueError(
-                'merge needs states from form="qr" with forgetting=1.0, but got another kind.'
-            )
+            need = 'merge needs states from form="qr" with forgetting=1.0'
+            raise ValueError(f"{need}, but got another kind.")
     first, second = carry_of(a), carry_of(b)
     if a.coef.shape != b.coef.shape or first.given_noise.ndim:
         raise ValueError(

@@ -83,9 +83,8 @@ class Window(Strategy):
 
     def _check_use(self, form: str, prior: Any) -> checks.Flag:
         if form != "qr":
-            raise ValueError(
-                f'A Window joins factors, so it needs form="qr", but got form="{form}".'
-            )
+            need = 'A Window joins factors, so it needs form="qr"'
+            raise ValueError(f'{need}, but got form="{form}".')
         return True
 
     def _check_memory(self, memory: Any) -> checks.Flag:

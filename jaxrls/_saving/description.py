@@ -40,9 +40,8 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
         return {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
     leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
     if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
-        raise TypeError(
-            f"tree must hold arrays, numbers, text and functions, but got {node!r:.60}."
-        )
+        kinds = "arrays, numbers, text and functions"
+        raise TypeError(f"tree must hold {kinds}, but got {node!r:.60}.")
     return {"foreign": _name(node), "leaves": [[path, inner(x)] for path, x in leaves.items()]}
 
 

@@ -103,9 +103,8 @@ class ExtendedStages(StateSpaceStages):
         x = belief.mean
         value, F = _linearize("transition", self.f, x, u)
         if value.shape != x.shape:
-            raise ValueError(
-                f"transition must give a state of shape {x.shape}, but gave shape {value.shape}."
-            )
+            must = f"give a state of shape {x.shape}"
+            raise ValueError(f"transition must {must}, but gave shape {value.shape}.")
         return Linearization(value, F, self.process_cov(F))
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:

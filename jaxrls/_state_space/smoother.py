@@ -1,7 +1,7 @@
 """The smoother, which looks back: the state at one step, given the state at the next.
 
 That is one more update, which takes x′ = F x + noise(Q) as a measurement of x. So the
-smoother inherits every form, singular noise and the uninformed start, and it only ever
+smoother inherits every form, singular noise and the diffuse start, and it only ever
 adds covariances.
 """
 

@@ -68,14 +68,12 @@ class Structural(StateSpace):
             raise ValueError(f"Each part needs its own name, but got {names}. {fix}")
         rows = {block.H.shape[:-1] for block in self._shapes() if block.H.shape[-1]}
         if len(rows) > 1:
-            raise ValueError(
-                f"The parts must all give measurements of one shape, but give {sorted(rows)}."
-            )
+            must = "The parts must all give measurements of one shape"
+            raise ValueError(f"{must}, but give {sorted(rows)}.")
         lengths = {len(x) for x in per_step.rows_of(unwrap(self.parts))}
         if len(lengths) > 1:
-            raise ValueError(
-                f"The parts must all cover the same steps, but have lengths {sorted(lengths)}."
-            )
+            must = "The parts must all cover the same steps"
+            raise ValueError(f"{must}, but have lengths {sorted(lengths)}.")
 
     def __add__(self, other: "Structural") -> "Structural":
         if not isinstance(other, Structural):
