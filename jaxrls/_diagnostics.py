@@ -128,9 +128,8 @@ def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnosti
         y, raw, errors, recursive = (_as_real(x) for x in (y, raw, errors * 2**0.5, recursive))
     fewest = int((~np.isnan(errors)).sum(axis=0).min())
     if fewest < FEWEST:
-        raise ValueError(
-            f"out must have at least {FEWEST} scored errors to test, but has {fewest}."
-        )
+        must = f"have at least {FEWEST} scored errors to test"
+        raise ValueError(f"out must {must}, but has {fewest}.")
     lags = min(int(fewest**0.5), 40) if lags is None else checks.count("lags", lags)
     if lags >= fewest:
         raise ValueError(f"lags must be less than the {fewest} errors, but got {lags}.")

@@ -139,9 +139,8 @@ class Polynomial(Basis):
 
     def __init__(self, degree: int | None = None, *, powers: Sequence[int] | None = None):
         if (degree is None) == (powers is None):
-            raise ValueError(
-                f"Give either degree or powers, but got degree={degree} and powers={powers}."
-            )
+            got = f"degree={degree} and powers={powers}"
+            raise ValueError(f"Give either degree or powers, but got {got}.")
         self.degree = None if degree is None else checks.count("degree", degree, 0)
         powers = range((self.degree or 0) + 1) if powers is None else powers
         self.powers = tuple(checks.count("powers", p, 0) for p in powers)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from ._base import Learnable, as_matrix, check_covariance, checks, diagonal, parameter, select
+from ._base.arrays import eps
 from ._base.per_step import Varying
 from ._execution import loop
 from ._filtering.gaussian import check_gaussian
@@ -180,18 +181,22 @@ class Adaptive(Factored):
         still = jax.tree.map(jnp.zeros_like, eqx.filter(prior, eqx.is_inexact_array))
         return AdaptiveMemory(self.factor, still, jnp.zeros_like(self.factor))
 
-    def _predict(self, carry: Carry, X: Array) -> Carry:
+    def _predict_stage(self, carry: Carry, X: Array) -> Carry:
         memory = carry.memory
         belief, sensitivity = _by_factor(lambda b, factor: b.discount(factor), carry.belief, memory)
         residuals = carry.residuals.discount(memory.factor)
         memory = memory._replace(sensitivity=sensitivity)
         return carry._replace(belief=belief, memory=memory, residuals=residuals)
 
-    def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+    def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         factor, _, typical = carry.memory
         both = _by_factor(lambda b, _: b.update(measurement), carry.belief, carry.memory)
         (belief, correction), (sensitivity, change) = both
-        gradient = (correction.error.conj() * change.error).real.sum()
+        # The first errors may not depend on the factor. Their rounding must not set the scale.
+        first = (carry.residuals.count == 0) & (correction.scored.cumsum(axis=0) == 1)
+        size = jnp.abs(measurement.y) + jnp.abs(measurement.H) @ jnp.abs(belief.mean)
+        rounding = (typical == 0) & (first | (jnp.abs(change.error) <= eps(size) ** 0.75 * size))
+        gradient = jnp.where(rounding, 0, correction.error.conj() * change.error).real.sum()
         typical = jnp.where(gradient == 0, typical, 0.9 * typical + 0.1 * jnp.abs(gradient))
         low = jnp.minimum(self.bounds[0], self.factor)
         high = jnp.maximum(self.bounds[1], self.factor)

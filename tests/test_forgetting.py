@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from .oracles import direct_fit, discounted_fit
 from .support import N, T, close, covariance, regression
 
 X, y = regression(gaps=True)
+rng = np.random.default_rng(9)
 COV = covariance(np.random.default_rng(2), N)
 
 
@@ -95,6 +98,21 @@ def test_adaptive_keeps_to_its_bounds_which_widen_to_hold_its_start(start, reach
     assert [factors.min(), factors.max()] == reached
 
 
+@pytest.mark.parametrize("form", ["qr", "joseph"])
+@pytest.mark.parametrize(("sensors", "steps"), [(1, N + 1), (2, N)])
+def test_adaptive_does_not_move_while_the_fit_is_exact(form, sensors, steps):
+    """N points fix N coefficients whatever their weights, so these errors have no gradient."""
+    X, y = rng.normal(size=(50, N + 2, 1, N)), rng.normal(size=(50, N + 2, sensors))
+    model = RLS(Adaptive(0.9, rate=0.001), form=form)
+
+    def factor(X, y, length):
+        return model.run(X.repeat(sensors, axis=1), y, length=length).state.memory.factor
+
+    factors = jax.jit(jax.vmap(factor, (0, 0, None)))
+    assert np.all(factors(X, y, steps) == 0.9)
+    close(np.abs(factors(X, y, steps + 1) - 0.9), np.full(50, 0.01))
+
+
 def test_adaptive_with_no_room_is_a_plain_factor_and_bad_bounds_are_refused():
     coef = RLS(Adaptive(0.9, rate=0.1, bounds=(0.9, 0.9))).run(X, y).state.coef
     close(coef, discounted_fit(X, y, 0.9)[0])
@@ -115,6 +133,16 @@ def test_a_user_can_write_a_strategy():
 
     coef = RLS(EveryOther(np.array(0.5))).run(X, y).state.coef
     close(coef, direct_fit(X, y, 0.5 ** (np.arange(T)[::-1] // 2))[0])
+
+
+def test_a_window_does_its_own_forgetting_and_a_states_memory_can_be_replaced():
+    class Eager(Window):
+        def forget(self, belief, memory, X):
+            return belief.discount(0.5), memory
+
+    ours, plain = RLS(Eager(6)).run(X, y), RLS(Window(6)).run(X, y)
+    close(ours.variance, plain.variance)
+    assert dataclasses.replace(ours.state, memory=None).memory is None
 
 
 def test_a_factor_that_varies_discounts_the_noise_too():

@@ -10,7 +10,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = {"sklearn": "scikit-learn"}.get(extra, module.partition(".")[0])
-        raise ImportError(
-            f"This needs {package}, which comes with the extra jaxrls[{extra}]."
-            f" Install it with: pip install {package}"
-        ) from error
+        need = f"This needs {package}, which comes with the extra jaxrls[{extra}]."
+        raise ImportError(f"{need} Install it with: pip install {package}") from error

@@ -164,6 +164,6 @@ def _state(fit: LstsqResult) -> RLSState:
         empty = to_belief(QR, None, fit.coef.reshape(len(fit.coef), -1).shape, fit.coef.dtype)
         triangle, residuals = staged(Statistic.extend)(Statistic.of(empty), *problem_of(fit)[:2])
         carry = Carry(QR.holding(triangle), residuals=residuals, given_noise=fit._given_noise)
-        return RLSState(carry, fit.coef.ndim == 2)
+        return RLSState(carry, _outputs=fit.coef.ndim == 2)
 
     return over_batch(one, fit, fit.ok.ndim)

@@ -6,6 +6,7 @@ as far as its values could be seen.
 
 import abc
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -16,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._base import Record, at_precision, checks, common_dtype, per_step, replace, unwrap
+from .._base.record import partial_method
 from .._base.samples import Samples, check_length, until
 from .._execution import compiled, staged
 from .loops import Job, Loop, Report, Sweep, through_time
@@ -28,6 +30,12 @@ class Estimator(Record):
     _result_type: ClassVar[type]
     #: The fields of that result that are filled only when named in `keep`.
     _keepable: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls, **options: object):
+        """Whoever wrote it, `step` must be fit to hand to `jax.lax.scan`."""
+        super().__init_subclass__(**options)
+        if inspect.isfunction(step := inspect.getattr_static(cls, "step", None)):
+            cls.step = partial_method(step)  # type: ignore[attr-defined]
 
     def at(self, index: int | slice | np.ndarray | Array) -> Self:
         """The model for one step (an integer) or for some (a slice) of its `PerStep` values.

@@ -12,27 +12,28 @@ class Carry(NamedTuple):
 
     Attributes:
         belief: The estimate and its covariance: a `Belief`, or for `LMS` a `PointEstimate`.
-        memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
         started: Whether a filter has had its first sample.
         residuals: The `SumOfSquares` from which a regression estimates its noise.
         given_noise: The noise variance that a regression was given, or `ESTIMATED`.
+        memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
     """
 
     belief: Any
-    memory: PyTree = None
     started: Any = None
     residuals: Any = None
     given_noise: Any = None
+    memory: PyTree = None
 
 
 class State(Record):
-    """A `Carry` as callers see it. A subclass adds the properties that read it."""
+    """A `Carry` as callers see it, with its `memory` taken out. A subclass reads the rest."""
 
     _carry: Carry
+    memory: PyTree = None
 
 
 def carry_of(state: State) -> Carry:
-    return state._carry
+    return state._carry._replace(memory=state.memory)
 
 
 def check_state(state: object, kind: type) -> None:

@@ -140,9 +140,8 @@ def fit(
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
 
     arguments = hold((model, loss, data, named_data))
-    run = functools.partial(
-        _fit, arguments, tol, key, optimizer, max_steps, bool(pooled), batch_size, bool(stderr)
-    )
+    static = optimizer, max_steps, bool(pooled), batch_size, bool(stderr)
+    run = functools.partial(_fit, arguments, tol, key, *static)
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):
         with bars.bar(max_steps, bool(progress)) as bar:

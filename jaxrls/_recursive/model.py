@@ -70,7 +70,6 @@ class Recursive(driver.Estimator, Generic[StateType]):
         y, X = (1, *(shape or (1,))), (1, checks.count("n_features", n_features))
         return driver.init(self, Layout(shape, vector=False), y, X, dtype)
 
-    @partial_method
     def step(
         self,
         state: StateType,

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import Record, at_precision, checks, diagonal, is_concrete, replace
 from .._execution import compiled, over_batch
@@ -37,10 +37,15 @@ class LMSState(Record):
 
 
 class RLSState(State):
-    """Everything that `RLS` knows after some samples."""
+    """Everything that `RLS` knows after some samples.
 
-    _outputs: bool = eqx.field(static=True)
-    _shown = ("memory", "coef", "stderr", "noise_var")
+    Attributes:
+        memory: What the forgetting strategy carries. For the library's own it is private,
+            apart from `Adaptive`'s `memory.factor`.
+    """
+
+    _outputs: bool = eqx.field(static=True, kw_only=True)
+    _shown = ("coef", "stderr", "noise_var")
 
     @property
     def coef(self) -> Inexact[Array, "n *k"]:
@@ -69,14 +74,6 @@ class RLSState(State):
     def identified(self) -> Bool[Array, ""]:
         """Whether the data so far determine every coefficient."""
         return _read(self._carry, _IDENTIFIED)
-
-    @property
-    def memory(self) -> PyTree:
-        """What the forgetting strategy carries.
-
-        For the library's own strategies it is private, apart from `Adaptive`'s `memory.factor`.
-        """
-        return self._carry.memory
 
 
 class RecursiveResult(Result):

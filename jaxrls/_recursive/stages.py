@@ -97,13 +97,13 @@ class Strategy(Checked):
         """What discounts the estimate of the noise, given the memory that `forget` is given."""
         return getattr(self, "factor", 1.0)
 
-    def _predict(self, carry: Carry, X: Array) -> Carry:
+    def _predict_stage(self, carry: Carry, X: Array) -> Carry:
         """The whole of the predict stage."""
         belief, memory = self.forget(carry.belief, carry.memory, X)
         residuals = carry.residuals.discount(self._noise_factor(carry.memory))
         return carry._replace(belief=belief, memory=memory, residuals=residuals)
 
-    def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+    def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         """The whole of the update, for a strategy that must see the sample."""
         belief, correction = carry.belief.update(measurement)
         residuals = carry.residuals.score(correction)
@@ -133,7 +133,7 @@ class RLSStages(RegressionStages):
         noise = jnp.asarray(ESTIMATED, samples.y.real.dtype)
         if state is None:
             residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
-            carry = Carry(prior, memory, residuals=residuals, given_noise=noise)
+            carry = Carry(prior, residuals=residuals, given_noise=noise, memory=memory)
         else:
             self.check_size(state, samples)
             carry = in_form(carry_of(state), FORMS[self.form], dtype)
@@ -149,7 +149,7 @@ class RLSStages(RegressionStages):
         present = present if sample.weights is None else present & (sample.weights > 0)
         if self.noise_cov is not None:
             carry = carry._replace(given_noise=_level(self.noise_cov))
-        return self.strategy._predict(carry, jnp.where(present[:, None], X, 0))
+        return self.strategy._predict_stage(carry, jnp.where(present[:, None], X, 0))
 
     def noise(self, X: Array) -> Array:
         if self.noise_cov is None:
@@ -158,14 +158,15 @@ class RLSStages(RegressionStages):
         return R.astype(X.dtype) if R.ndim == 2 else R.real
 
     def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
-        return self.strategy._condition(carry, measurement)
+        return self.strategy._update_stage(carry, measurement)
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
         noise = per_output(noise_var(step.carry), layout.outputs)
         return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": noise}
 
     def finish(self, carry: Carry, layout: Layout) -> RLSState:
-        return RLSState(carry._replace(belief=carry.belief.with_diffuse()), layout.outputs)
+        rest = carry._replace(belief=carry.belief.with_diffuse(), memory=None)
+        return RLSState(rest, carry.memory, _outputs=layout.outputs)
 
 
 def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:

@@ -100,7 +100,11 @@ class Window(Strategy):
         samples, weights = (_pad(x, 1, rows) for x in (memory.samples, memory.weights))
         return memory._replace(samples=samples, weights=weights)
 
-    def _condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+    def _predict_stage(self, carry: Carry, X: Array) -> Carry:
+        """The oldest sample leaves only as the newest comes in."""
+        return carry
+
+    def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         (H, y, r, present), W = decorrelate(measurement)
         weights, rows = jnp.where(present, divide(1.0, r), 0), carry.memory.weights.shape[1]
         new = (_pad(x, 0, rows) for x in (jnp.concatenate([H, y], axis=1), weights))

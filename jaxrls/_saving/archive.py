@@ -76,9 +76,8 @@ def read(file: IO[bytes]) -> Contents:
         size = sum(member.file_size for member in archive.infolist())
         _check_limits(archive.getinfo("description.npy").file_size - 128, size)
         if size > MAX_EXPANSION * os.fstat(file.fileno()).st_size + 2**20:
-            raise ValueError(
-                f"it unpacks to {size} bytes, past the limit of {MAX_EXPANSION} times its size."
-            )
+            limit = f"{MAX_EXPANSION} times its size"
+            raise ValueError(f"it unpacks to {size} bytes, past the limit of {limit}.")
         text = _array(archive, "description.npy").tobytes().decode()
         _check_depth(text)
         header = json.loads(text)

@@ -106,7 +106,7 @@ _EXTRAS = {"factor": REQUIRED, "information": REQUIRED}
 _KINDS = [
     *(_flat(cls) for group in _PLAIN for cls in group),
     *(_flat(cls, {"_raw": "unconstrained"}) for cls in _WRAPPERS),
-    *(_flat(cls, {"P": "cov"}, diffuse=None, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
+    *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
     _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     *(_flat(cls, basis=None) for cls in (LinearResult, lstsq.LstsqResult)),
@@ -130,13 +130,13 @@ _KINDS = [
         RLSState,
         _rls_entries,
         lambda belief, squares, count, given_noise, outputs=False, memory=None: RLSState(
-            Carry(belief, memory, None, SumOfSquares(squares, count), given_noise), outputs
+            Carry(belief, None, SumOfSquares(squares, count), given_noise), memory, _outputs=outputs
         ),
     ),
     _nested(
         results.KalmanState,
         lambda state: operator.attrgetter("belief", "started", "memory")(carry_of(state)),
-        lambda belief, started, memory=None: results.KalmanState(Carry(belief, memory, started)),
+        lambda belief, started, memory=None: results.KalmanState(Carry(belief, started), memory),
     ),
 ]
 #: By the name in the file. A class that is renamed keeps its key.

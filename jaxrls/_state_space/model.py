@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
-from .._base import ArrayLike, checks, partial_method, warn_if_misaligned
+from .._base import ArrayLike, checks, warn_if_misaligned
 from .._base.samples import Layout, Length, Samples, admit_y, series, until
 from .._filtering import driver
 from .._filtering.loops import Job, Loop, through_time
@@ -44,7 +44,6 @@ class StateSpace(driver.Estimator):
         """
         return driver.init(self, None, (), (), dtype)
 
-    @partial_method
     def step(
         self,
         state: KalmanState,

@@ -113,7 +113,8 @@ class StateSpaceStages(Stages):
 
     def finish(self, carry: Carry, layout: Layout) -> KalmanState:
         # All models of a size and form hand out states of one structure.
-        return KalmanState(carry._replace(belief=carry.belief.with_diffuse()))
+        rest = carry._replace(belief=carry.belief.with_diffuse(), memory=None)
+        return KalmanState(rest, carry.memory)
 
 
 def certain(x: Array) -> CovarianceForm:

@@ -40,9 +40,8 @@ def steady_state(model: Any) -> SteadyKalman:
     model = unwrap(model)
     matrices = model.transition, model.observation, model.process_cov, model.observation_cov
     if per_step.rows_of(matrices):
-        raise ValueError(
-            "steady_state needs constant matrices, but the model has a PerStep. Use model.at(t)."
-        )
+        need = "steady_state needs constant matrices"
+        raise ValueError(f"{need}, but the model has a PerStep. Use model.at(t).")
     steady = SteadyKalman(model, *_solve(model))
     checks.refuse_unless(
         steady.ok,

@@ -83,3 +83,12 @@ def test_arguments_read_back_as_given():
 def test_step_is_a_scan_body():
     model = Kalman(1.0, 1.0, 1.5, 0.5)
     close(jax.lax.scan(model.step, model.init(), y)[1].mean, model.run(y).mean)
+
+
+def test_so_is_the_step_of_a_subclass():
+    class Clipped(Kalman):
+        def step(self, state, y):
+            return super().step(state, jnp.clip(y, -1, 1))
+
+    model, y = Clipped(1.0, 1.0, 0.1, 1.0), np.linspace(-3, 3, 9)
+    close(jax.lax.scan(model.step, model.init(), y)[1].mean, model.run(y.clip(-1, 1)).mean)
