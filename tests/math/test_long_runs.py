@@ -42,14 +42,16 @@ def test_forgetting_keeps_float32_accurate(pieces):
 
 @lengths
 def test_how_far_float32_goes_without_forgetting(pieces):
-    A, b, squares = np.zeros((4, 4)), np.zeros(4), 0
+    """Rounding is well below the statistical error for a million steps, and like it after."""
+    A, b, squares, worst = np.zeros((4, 4)), np.zeros(4), 0, 0
     for i, (X, y, out) in enumerate(stream(1.0, pieces), 1):
         A, b, squares = A + X.T @ X, b + X.T @ y, squares + y @ y
         coef = np.linalg.solve(A, b)
         stderr = np.sqrt(np.diag(np.linalg.inv(A)) * (squares - b @ coef) / (i * PIECE - 4))
         error = np.abs(out.state.coef - coef).max()
+        worst = max(worst, error)
         if i in (1, 10, 100):
-            print(f"\nλ = 1, {i * PIECE:,} steps: error {error:.1e}")
+            print(f"\nλ = 1, {i * PIECE:,} steps: worst error {worst:.1e}")
             print(f"stderr {out.state.stderr[0]:.2e}, which should be {stderr[0]:.2e}")
-        assert error < 1e-4
-        np.testing.assert_allclose(out.state.stderr, stderr, rtol=1e-3 * i)
+        assert error < stderr.min() * (1 / 3 if i <= 10 else 2)
+        np.testing.assert_allclose(out.state.stderr, stderr, rtol=1e-4 * i)
