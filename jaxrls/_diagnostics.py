@@ -42,7 +42,7 @@ class Diagnostics(Record):
         r2: The share of the variation of `y` about its mean that the predictions explain.
             Early ones that are over ten times less sure than usual are left out.
         errors: The standardized errors that were tested, `(T,)`, and NaN in other rows.
-        autocorrelation: Theirs, at lags 1 to `lags`.
+        autocorrelation: Theirs, at lags 1 to `lags`, and NaN at a lag that no pair has.
         ljung_box: Are they uncorrelated? The statistic is Q(lags).
         normality: Are they Gaussian? The statistic is Jarque and Bera's.
         heteroskedasticity: Is their variance constant? The statistic is their mean square in
@@ -95,8 +95,9 @@ class Diagnostics(Record):
 def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnostics:
     """Test whether a fit's errors look like white Gaussian noise of the size that it claims.
 
-    Missing and unscored samples are left out, and the rest closed up. Complex errors are
-    tested by their real and imaginary parts, as two components.
+    Missing and unscored samples are left out, but keep their place in time: the autocorrelation
+    at lag k is that of the pairs that are k steps apart. Complex errors are tested by
+    their real and imaginary parts, as two components.
 
     Args:
         out: The result of `run`, or of a batch fit, for one series.
@@ -154,6 +155,17 @@ def predictions(out: object) -> Predictions:
     return predictions_of(single(out, Result | BatchResult, what))
 
 
+def white_spread(errors: np.ndarray, lags: int) -> np.ndarray:
+    """The standard deviation of each autocorrelation of white noise with these gaps."""
+    present = ~np.isnan(errors)
+    n, pairs = present.sum(), _lagged_sums(present, lags)
+    return np.sqrt(pairs * n / (n + 2)) / (pairs + np.arange(lags) + 1)
+
+
+def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
+    return np.array([x[k:] @ x[:-k].astype(float) for k in range(1, lags + 1)])
+
+
 def _claims_variances(out: Any) -> bool:
     """Whether the result's variances were stated in advance, rather than scaled to fit."""
     if isinstance(out, LstsqResult):
@@ -194,13 +206,17 @@ def _component(
 ) -> Diagnostics:
     e = errors[~np.isnan(errors)].astype(float)
     n, z = len(e), (e - e.mean()) / e.std()
-    autocorrelation = np.array([z[k:] @ z[:-k] / n for k in range(1, lags + 1)])
-    q = n * (n + 2) * np.sum(autocorrelation**2 / (n - np.arange(1, lags + 1)))
+    in_time, spread = np.nan_to_num((errors - e.mean()) / e.std()), white_spread(errors, lags)
+    sums = _lagged_sums(in_time, lags) / (
+        _lagged_sums(~np.isnan(errors), lags) + np.arange(lags) + 1
+    )
+    autocorrelation, paired = np.where(spread > 0, sums, np.nan), spread > 0
+    q = np.sum((autocorrelation / spread)[paired] ** 2)
     bera = n / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)
     third = round(n / 3)
     ratio = np.sum(e[-third:] ** 2) / np.sum(e[:third] ** 2)
     cusum, bound, stability = _cusum(recursive)
-    ljung_box = Verdict(q, scipy.special.chdtrc(lags, q))
+    ljung_box = Verdict(q, scipy.special.chdtrc(paired.sum(), q) if paired.any() else np.nan)
     normality = Verdict(bera, scipy.special.chdtrc(2, bera))
     constancy = Verdict(ratio, _two_sided(scipy.special.fdtr(third, third, ratio)))
     calibration = Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e))) if claimed else None

@@ -157,9 +157,12 @@ def diagnostics(
     over_time.axhline(0, color="0.35", linewidth=0.8)
     over_time.set_title("Standardized errors")
 
-    by_lag.bar(np.arange(len(found.autocorrelation)) + 1, found.autocorrelation, width=0.5)
-    by_lag.axhspan(-1.96 / n**0.5, 1.96 / n**0.5, color="0.5", alpha=0.2, linewidth=0)
-    reach = max(3.5 / n**0.5, 1.1 * np.abs(found.autocorrelation).max())
+    lags = np.arange(len(found.autocorrelation)) + 1
+    band = 1.96 * _diagnostics.white_spread(found.errors, len(lags))
+    by_lag.bar(lags, found.autocorrelation, width=0.5)
+    edges, band = np.append(lags - 0.5, lags[-1] + 0.5), np.append(band, band[-1])
+    by_lag.fill_between(edges, -band, band, step="post", color="0.5", alpha=0.2, linewidth=0)
+    reach = max(3.5 / n**0.5, 1.1 * np.nanmax([*np.abs(found.autocorrelation), *band]))
     by_lag.set(title="Autocorrelation", xlabel="lag", ylim=(-reach, reach))
     by_lag.locator_params(axis="x", integer=True)
 

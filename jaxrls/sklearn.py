@@ -10,6 +10,7 @@ from ._filtering.gaussian import Gaussian
 from ._filtering.state import carry_of
 from ._math.solve import solve
 from ._recursive.rls import RLS
+from ._tables.dates import warn_of_dates
 from .forgetting import Strategy
 
 optional.require("sklearn", "sklearn")
@@ -102,6 +103,7 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _take(self, state: Any, X: Any, y: Any, weights: Any) -> Self:
+        warn_of_dates(lambda: False, X=X)
         X, y = validate_data(
             self, X, y, reset=state is None, multi_output=True, y_numeric=True, dtype=np.float64
         )

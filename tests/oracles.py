@@ -1,5 +1,7 @@
 """Answers worked out directly in NumPy, with no recursion."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import scipy.stats
@@ -42,6 +44,78 @@ def joint_posterior(F, H, Q, R, y, mean, cov, pushes=None, offsets=0.0):
     P = (P - K @ H @ P).reshape(steps, n, steps, n)
     loglik = scipy.stats.multivariate_normal(cov=S).logpdf(error)
     return (mu + K @ error).reshape(steps, n), np.einsum("titj->tij", P), loglik
+
+
+class Dense(NamedTuple):
+    """`loglik` is the exact diffuse one. `rows` are those of the regression for what is unknown."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    loglik: float
+    rows: np.ndarray
+
+    @property
+    def condition(self):
+        size = np.linalg.norm(self.rows, axis=0)
+        return np.linalg.cond(self.rows / size) if size.size else 1.0
+
+    @property
+    def pinning(self):
+        """log |det| of the first rows that are independent, and the least clear of their pivots."""
+        rows, size = self.rows.copy(), np.linalg.norm(self.rows, axis=0)
+        rows, total, least = rows / size, np.log(size).sum(), 1.0
+        lengths = np.linalg.norm(rows, axis=1)
+        for _ in size:
+            left = np.linalg.norm(rows, axis=1)
+            i = np.argmax(left > 1e-13 * lengths)
+            total, least = total + np.log(left[i]), min(least, left[i] / lengths[i])
+            rows -= np.outer(rows @ rows[i], rows[i]) / left[i] ** 2
+        return total, least
+
+
+def factor(cov):
+    """A factor of a covariance of any rank, in any units."""
+    scale = np.sqrt(np.diag(cov))
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    return scale[:, None] * vectors[:, values > 1e-13] * np.sqrt(values[values > 1e-13])
+
+
+def dense(F, H, Q, R, y, prior=None, first_step="predict"):
+    """Generalised least squares on all samples at once: y = X δ + Z ε, with ε standard normal.
+
+    δ is what the `prior`, a covariance about zero, leaves infinite of the first state.
+    """
+    y = np.reshape(y, (len(y), -1))
+    F, H, Q, R = (np.atleast_2d(x) for x in (F, H, Q, R))
+    F, H, Q, R = (np.broadcast_to(x, (len(y), *x.shape[-2:])) for x in (F, H, Q, R))
+    n = F.shape[-1]
+    prior = np.diag(np.full(n, np.inf)) if prior is None else np.asarray(prior)
+    free = np.isinf(np.diag(prior))
+    moves = [t > 0 or first_step == "predict" for t in range(len(y))]
+    blocks = [np.eye(n)[:, free], factor(np.where(np.isinf(prior), 0, prior))]
+    blocks += [factor(q * move) for q, move in zip(Q, moves, strict=True)]
+    edges = np.cumsum([0] + [block.shape[1] for block in blocks])
+    states = np.zeros((len(y), n, edges[-1]))
+    x = np.pad(np.hstack(blocks[:2]), [(0, 0), (0, edges[-1] - edges[2])])
+    for t, move in enumerate(moves):
+        x = F[t] @ x if move else x.copy()
+        x[:, edges[t + 2] : edges[t + 3]] = blocks[t + 2]
+        states[t] = x
+    seen, k = np.isfinite(y.ravel()), free.sum()
+    rows = np.hstack([np.vstack(H @ states), scipy.linalg.block_diag(*map(factor, R))])[seen]
+    X, Z, y = rows[:, :k], rows[:, k:], y.ravel()[seen]
+    basis, triangle = np.linalg.qr(X, mode="complete")
+    span, rest, triangle = basis[:, :k], basis[:, k:], triangle[:k]
+    V, U = np.linalg.qr(Z.T @ rest)
+    white = scipy.linalg.solve_triangular(U, rest.T @ y, trans="T")
+    reach = states[:, :, :k] @ scipy.linalg.solve_triangular(triangle, span.T)
+    noise = np.pad(states[:, :, k:], [(0, 0), (0, 0), (0, Z.shape[1] - edges[-1] + k)]) - reach @ Z
+    explained = noise @ V
+    left = noise - explained @ V.T
+    logdet = np.log(np.abs(np.r_[np.diag(U), np.diag(triangle)])).sum()
+    loglik = -(white @ white + len(white) * np.log(2 * np.pi)) / 2 - logdet
+    return Dense(reach @ y + explained @ white, left @ left.mT, loglik, X)
 
 
 def statsmodels_smoother(F, H, Q, R, y, prior=None):

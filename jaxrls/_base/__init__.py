@@ -9,5 +9,5 @@ from .covariance import as_matrix, check_covariance, check_size
 from .parameters import Learnable, function, parameter, release, unwrap
 from .per_step import PerStep, Value, Varying
 from .record import Record, partial_method, replace
-from .regression import admit, arrange, query, with_stand_ins
+from .regression import admit, arrange, fault_of_basis, query, with_stand_ins
 from .samples import Layout, Length, Samples, series, until

@@ -1,5 +1,7 @@
 """Checks on values. Each raises where it can see the value, and else returns a traced flag."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import is_concrete
+from .arrays import Tree, is_concrete
 
 Flag = Bool[Array, ""] | bool
 #: A test is written once, against `numpy` or `jax.numpy`, which it gets as its first argument.
@@ -34,6 +36,22 @@ def refuse_unless(holds: Flag, message: str) -> Flag:
     if is_concrete(holds) and not np.all(holds):
         raise ValueError(message)
     return holds
+
+
+def warn(message: str) -> None:
+    """A `UserWarning`, from the line that called into the library."""
+    frame, level, ours = inspect.currentframe(), 1, ("jaxrls", "equinox", "jax")
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def heard(out: Tree, cause: Callable[[], str]) -> Tree:
+    """`out`, with a warning if it is not `ok`, unless a transformation is under way."""
+    ok = out.ok  # type: ignore[attr-defined]
+    if is_concrete(ok) and not np.asarray(ok).all() and all(map(is_concrete, jax.tree.leaves(out))):
+        warn(f"The result is not ok: {cause()}.")
+    return out
 
 
 def wrong(name: str, must: str, got: object, fix: str = "") -> ValueError:

@@ -2,7 +2,6 @@
 
 import itertools
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from . import checks
 from .arrays import is_concrete, weakly_typed
 
 
@@ -73,10 +73,9 @@ def warn_if_misaligned(**tables: Any) -> None:
     ]
     for (a, first), (b, second) in itertools.pairwise(labelled):
         if len(first) == len(second) and not first.equals(second):
-            warnings.warn(
+            checks.warn(
                 f"{a} and {b} have different indexes, and their rows are matched by position."
-                " Align them, or pass .to_numpy() if that is meant.",
-                stacklevel=2,
+                " Align them, or pass .to_numpy() if that is meant."
             )
 
 
@@ -156,4 +155,4 @@ def _refuse_lost_precision(name: str, array: np.ndarray) -> None:
         )
         if fatal.any():
             raise ValueError(message)
-        warnings.warn(message, stacklevel=2)
+        checks.warn(message)

@@ -73,6 +73,17 @@ def features(
     return jnp.where(complete, values, jnp.nan).reshape(*X.shape[:2], values.shape[1]), computed
 
 
+def fault_of_basis(basis: Callable | None, X: Array) -> str:
+    """Where `basis` first fails to be finite, if it does. It is for the message of a failure."""
+    if basis is None:
+        return ""
+    X = jnp.asarray(X)
+    values = features(basis, X if X.ndim == 3 else X[:, None])[0]
+    given, made = (np.isfinite(x).reshape(len(X), -1).all(axis=1) for x in (X, values))
+    rows = np.flatnonzero(given & ~made)
+    return f"at sample {rows[0]}, the features of basis are not finite" if rows.size else ""
+
+
 def with_stand_ins(inputs: Inexact[Array, "T *d"], usable: Bool[Array, " T"]) -> Array:
     """`inputs`, with a usable row in place of the others, so that no NaN enters a gradient."""
     if len(inputs) == 0:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
@@ -75,7 +76,17 @@ def curve_fit(
     for leaf in jax.tree.leaves(params):
         checks.real("params", leaf)
         checks.finite("params", leaf)
-    return _curve_fit(function("f", f), params, data, checks.count("max_steps", max_steps))
+    out = _curve_fit(function("f", f), params, data, checks.count("max_steps", max_steps))
+    return checks.heard(out, lambda: _cause(out, data))
+
+
+def _cause(out: CurveResult, data: Samples) -> str:
+    given = np.isfinite(np.column_stack([data.inputs, data.y])).all(axis=1)
+    if (lost := np.flatnonzero(given & ~np.isfinite(out.residuals))).size:
+        return f"at sample {lost[0]}, f is not finite. Start from other values"
+    if np.isfinite(out.noise_var) and np.isinf(out.cov).any():
+        return "the data do not determine every parameter where the search ended"
+    return "the search did not reach a minimum. Start from other values, or raise max_steps"
 
 
 @functools.partial(compiled, static=["max_steps"])

@@ -38,7 +38,8 @@ def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
         [1.5 0. ]
     """
     penalty = unwrap(parameter("penalty", penalty))
-    return _lasso(admit(X, y), penalty, checks.not_negative("penalty", penalty))
+    out = _lasso(admit(X, y), penalty, checks.not_negative("penalty", penalty))
+    return checks.heard(out, lambda: "the search did not converge. Centre and rescale the columns")
 
 
 @compiled

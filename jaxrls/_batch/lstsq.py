@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._base import ArrayLike, admit, as_matrix, at_precision, check_covariance, checks, diagonal
-from .._base.parameters import Learnable, function, parameter, unwrap
+from .._base.parameters import Learnable, function, parameter, release, unwrap
+from .._base.regression import fault_of_basis
 from .._base.samples import Samples
 from .._execution import compiled, over_batch, staged
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
@@ -94,7 +95,9 @@ def lstsq(
     if V is not None:
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
-    return _lstsq(data, V, prior, ridge, basis, valid)
+    out = _lstsq(data, V, prior, ridge, basis, valid)
+    overflow = "the coefficients overflowed. Rescale the data"
+    return checks.heard(out, lambda: fault_of_basis(release(basis), data.inputs) or overflow)
 
 
 class Problem(NamedTuple):
@@ -164,6 +167,6 @@ def _state(fit: LstsqResult) -> RLSState:
         empty = to_belief(QR, None, fit.coef.reshape(len(fit.coef), -1).shape, fit.coef.dtype)
         triangle, residuals = staged(Statistic.extend)(Statistic.of(empty), *problem_of(fit)[:2])
         carry = Carry(QR.holding(triangle), residuals=residuals, given_noise=fit._given_noise)
-        return RLSState(carry, _outputs=fit.coef.ndim == 2)
+        return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
 
     return over_batch(one, fit, fit.ok.ndim)

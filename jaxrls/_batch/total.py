@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import ArrayLike, Samples, admit, eps
+from .._base import ArrayLike, Samples, admit, checks, eps
 from .._execution import compiled
 from .._math.solve import implicit
 from .results import LinearResult, real_rows
@@ -34,7 +34,8 @@ def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
         >>> print(f"{total_lstsq(x, y).coef[0]:.2f} {lstsq(x, y).coef[0]:.2f}")
         1.00 0.80
     """
-    return _total_lstsq(admit(X, y))
+    cause = "no one plane of the form y = x · b lies closest. Look for columns that are collinear"
+    return checks.heard(_total_lstsq(admit(X, y)), lambda: cause)
 
 
 @compiled

@@ -20,7 +20,9 @@ from .._base import Record, at_precision, checks, common_dtype, per_step, replac
 from .._base.record import partial_method
 from .._base.samples import Samples, check_length, until
 from .._execution import compiled, staged
+from .._tables.dates import warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
+from .state import state_is_ok
 from .step import Stages, Step
 
 
@@ -65,12 +67,20 @@ class Estimator(Record):
         """Refuse a caller's state that this model cannot go on from."""
         return True
 
+    def _has_season(self) -> bool:
+        """Whether it counts on its rows being evenly spaced through a calendar."""
+        return False
+
     def _loop(self, job: Job) -> Loop:
         return through_time
 
 
 def stages_of(model: Estimator) -> Any:
     return model._stages()
+
+
+def check_dates(model: Estimator, **tables: Any) -> None:
+    warn_of_dates(model._has_season, **tables)
 
 
 def loss_of(model: object, name: str) -> Callable[..., Array]:
@@ -92,7 +102,7 @@ def prepare(model: Estimator, state: Any, data: Samples, length: Any, keep: tupl
     stages = at_precision(model, samples.y.dtype)._stages()
     valid &= check_length(length, samples.y) & stages.check(samples)
     if state is not None:
-        valid &= model._check_state(state)
+        valid &= model._check_state(state) & state_is_ok(state)
     carry = stages.start(state, samples)
     job = Job(stages, carry, samples, length, jnp.asarray(valid), keep, through_time)
     return replace(job, loop=model._loop(job))
@@ -119,7 +129,7 @@ def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:
         return {k: x for k, x in job.stages.report(step, layout).items() if k not in unwanted}
 
     carry, fields, loglik, ok = sweep(job, report)
-    state = job.stages.finish(carry, layout)
+    state = job.stages.finish(carry, layout, ok)
     return model._result_type(**fields, state=state, loglik=loglik, ok=ok)
 
 
@@ -143,4 +153,4 @@ def init(model: Estimator, layout: Any, y: tuple, inputs: tuple, dtype: DTypeLik
     dtype = common_dtype(model if dtype is None else jnp.zeros((), dtype))
     stages = at_precision(model, dtype)._stages()
     nothing = Samples(jnp.zeros((0, *y), dtype), jnp.zeros((0, *inputs), dtype), None, layout)
-    return stages.finish(stages.start(None, nothing), layout)
+    return stages.finish(stages.start(None, nothing), layout, jnp.array(True))

@@ -16,13 +16,17 @@ class Linearization(NamedTuple):
         value: The function's expected value.
         matrix: F or H. A row of H that holds a NaN is a missing component.
         cov: Q, as a matrix; or R, as a matrix or its diagonal.
-        linear: Whether `value` is exactly `matrix @ mean`, so that no offset need be taken.
+        offset: `value` less `matrix @ mean`, if that is known without subtracting.
     """
 
     value: Inexact[Array, "m *k"]
     matrix: Inexact[Array, "m n"]
     cov: Inexact[Array, "..."]
-    linear: bool = False
+    offset: Inexact[Array, "m *k"] | None = None
+
+    def offset_at(self, mean: Inexact[Array, "n *k"]) -> Inexact[Array, "m *k"]:
+        """`offset`, given the mean that the function was linearised at."""
+        return self.value - self.matrix @ mean if self.offset is None else self.offset
 
 
 class PendingInnovation(NamedTuple):
@@ -46,16 +50,15 @@ class PendingInnovation(NamedTuple):
 
     @classmethod
     def of(cls, y: Array, observation: Linearization, belief: Belief) -> Self:
-        prediction, H, R, linear = observation
+        prediction, H, R, _ = observation
         observed = measure(H, y, R)
-        offset = None if linear else prediction - observed.H @ belief.mean
+        offset = observation._replace(matrix=observed.H).offset_at(belief.mean)
         return cls(observed, prediction, jnp.isfinite(H).all(axis=1), offset)
 
     @property
     def error(self) -> Inexact[Array, "m *k"]:
         """y minus its prediction. It is zero for the components that are missing."""
-        _, y, _, present = self.observed
-        return jnp.where(present.reshape(-1, *[1] * (y.ndim - 1)), y - self.prediction, 0)
+        return self._y_less(self.prediction)
 
     def cov(self, belief: Belief) -> Inexact[Array, "m m"]:
         """The covariance of `error`, with `inf` on the diagonal during a diffuse start."""
@@ -77,4 +80,9 @@ class PendingInnovation(NamedTuple):
             w = jnp.where(self.weight > 0, self.weight, 1)
             R = divide(R, w if R.ndim == 1 else jnp.sqrt(w)[:, None] * jnp.sqrt(w)[None, :])
             present &= self.weight > 0
-        return Measurement(H, y if self.offset is None else y - self.offset, R, present)
+        return Measurement(H, y if self.offset is None else self._y_less(self.offset), R, present)
+
+    def _y_less(self, expected: Inexact[Array, "m *k"]) -> Inexact[Array, "m *k"]:
+        """Zero for a component that is missing, whatever was expected of it."""
+        _, y, _, present = self.observed
+        return jnp.where(present.reshape(-1, *[1] * (y.ndim - 1)), y - expected, 0)

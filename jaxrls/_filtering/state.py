@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import PyTree
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
 
 from .._base import Record
 
@@ -30,6 +32,12 @@ class State(Record):
 
     _carry: Carry
     memory: PyTree = None
+    ok: Bool[Array, ""] = eqx.field(kw_only=True)
+
+
+def state_is_ok(state: Any) -> Bool[Array, ""]:
+    """Whether every call that led to it was. One that is only coefficients shows that by NaN."""
+    return state.ok if isinstance(state, State) else jnp.isfinite(state.coef).all()
 
 
 def carry_of(state: State) -> Carry:

@@ -94,8 +94,8 @@ class Stages(eqx.Module):
         return jnp.isfinite(carry.belief.mean).all()
 
     @abc.abstractmethod
-    def finish(self, carry: Carry, layout: Layout) -> Any:
-        """The state that the caller gets."""
+    def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> Any:
+        """The state that the caller gets. Unless it is `ok`, no later call may be."""
 
 
 def filter_step(stages: Stages, carry: Carry, sample: Samples) -> Step:

@@ -10,15 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .. import losses
 from .._base import Record, as_array, checks, eps, is_concrete, replace, warn_if_misaligned
 from .._base.parameters import hold, partition, release, unwrap
 from .._execution import compiled, vary_together
+from .._filtering.driver import Estimator, check_dates
 from .._math.solve import implicit
 from . import progress as bars
-from .descent import Point, Problem, gradient_descent, quasi_newton
+from .chart import LOG, Chart
 from .objective import Objective
+from .optimizers import on_all_data, on_minibatches
+from .problem import Problem, Progress
+from .search import search
 
 
 class FitResult(Record):
@@ -26,9 +32,9 @@ class FitResult(Record):
 
     Attributes:
         loss: The loss there.
-        converged: Whether the gradient vanished, or no gain was left that could be measured.
-            If it is False before `max_steps`, the loss was too rough to descend, or not
-            finite. `form="sqrt"` cures roughness that comes from rounding.
+        converged: Whether it is at a minimum: the gradient has vanished, and no value gains
+            anything further out along its natural scale. A minimum at a bound, such as a variance
+            of zero, counts. With minibatches, whether the steps only wander about one place.
         steps: How many steps were taken.
         history: The loss after each step. Under a transformation it is padded with NaN to
             `max_steps`.
@@ -57,7 +63,10 @@ class FitResult(Record):
 
     @property
     def stderr(self) -> PyTree:
-        """Standard errors in the shape of the model, if asked for. Fixed values have 0."""
+        """Standard errors in the shape of the model, if asked for. Fixed values have 0.
+
+        A value that has ended at its bound has NaN.
+        """
         return release(self._stderr)
 
 
@@ -111,7 +120,8 @@ def fit(
             complex, or `max_steps` or `batch_size` is not a plain integer.
 
     Warns:
-        UserWarning: If the loss does not depend on a wrapped value.
+        UserWarning: If the search has not converged, or the loss does not depend on a wrapped
+            value. Also of the data's dates, as `run` does.
 
     Examples:
         >>> from jaxrls import Kalman, Positive, datasets, fit
@@ -136,6 +146,8 @@ def fit(
             fix = "Cut the series short."
             raise ValueError(f"length has no meaning in a random stretch of one series. {fix}")
     warn_if_misaligned(**{f"data[{i}]": x for i, x in enumerate(data)}, **named_data)
+    if isinstance(plain := unwrap(model), Estimator) and not pooled:
+        check_dates(plain, **{f"data[{i}]": x for i, x in enumerate(data)}, **named_data)
     data = tuple(_admit(f"data[{i}]", x) for i, x in enumerate(data))
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
 
@@ -145,15 +157,17 @@ def fit(
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):
         with bars.bar(max_steps, bool(progress)) as bar:
-            result, active = jax.block_until_ready(run(bar))
+            result, found = jax.block_until_ready(run(bar))
             jax.effects_barrier()
     else:
-        result, active = run(None)
+        result, found = run(None)
     if not is_concrete(result.loss):
         return result
     if not result.ok:
         _explain_failure(model, loss, data, named_data, pooled)
-    _warn_of_idle_values(model, active)
+    _warn_of_idle_values(model, found.active)
+    if not result.converged:
+        checks.warn(f"fit has not converged: {_hindrance(model, found, max_steps)}")
     return replace(result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)]))
 
 
@@ -168,32 +182,35 @@ def _fit(
     batch_size: int | None,
     stderr: bool,
     bar: Any,
-) -> tuple[FitResult, Bool[Array, " p"]]:
+) -> tuple[FitResult, Progress]:
     arguments = vary_together(arguments)
     objective = Objective(*release(arguments), pooled=pooled)
     # The search is not differentiated. Its result is, through the vanishing gradient.
     frozen = Objective(*release(jax.lax.stop_gradient(arguments)), pooled=pooled)
-    unit = frozen.unit()
-    tol = (1e-8 if eps(unit) < 1e-10 else 3e-6) if tol is None else tol
-
-    def flat(point: Point) -> Array:
-        return jnp.abs(point.gradient * unit).max() <= tol * frozen.size(point.value)
+    chart, raw = frozen.chart, frozen.start
+    tol = (1e-8 if eps(raw) < 1e-10 else 3e-6) if tol is None else tol
 
     def report(steps: Array, value: Array) -> None:
         if bar is not None:
             jax.debug.callback(bars.advance, bar, steps, value)
 
-    problem = Problem(frozen, frozen.start, flat, max_steps, report)
-    if optimizer is None and batch_size is None:
-        found = quasi_newton(problem, unit, frozen.scales())
+    def loss(x: Array) -> Array:
+        return frozen(chart.to_raw(x))
+
+    may_vanish = frozen.kind is not losses.nll
+    problem = Problem(loss, chart, frozen.size, tol, may_vanish, max_steps, report)
+    if batch_size is not None:
+        on_batch = functools.partial(frozen.on_batch, batch_size)
+        found = on_minibatches(problem, on_batch, raw, optimizer, key)
+    elif optimizer is not None:
+        found = on_all_data(problem, frozen, raw, optimizer)
     else:
-        optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, max_steps))
-        on_batch = None if batch_size is None else functools.partial(frozen.on_batch, batch_size)
-        found = gradient_descent(problem, optimizer, frozen.unravel, on_batch, key)
+        found = search(problem, chart.from_raw(raw))
+        found = found._replace(best=found.best._replace(x=chart.to_raw(found.best.x)))
 
     x, value = _at_minimum(pooled, arguments, found.best.x, found.best.value)
     params = objective.params(x)
-    errors = hold(objective.stderr(x, value)) if stderr else None
+    errors = hold(objective.stderr(x, value, found.unit)) if stderr else None
     result = FitResult(
         loss=value,
         converged=found.converged & found.active.any(),
@@ -204,7 +221,7 @@ def _fit(
         _model=hold(unwrap(params)),
         _stderr=errors,
     )
-    return result, found.active
+    return result, found
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
@@ -266,16 +283,44 @@ def _explain_failure(
         worst = int(jnp.argmin(jnp.isfinite(objective.per_series(unwrap(model), objective.data))))
         data, named = jax.tree.map(lambda x: x[worst] if np.ndim(x) else x, (data, named))
         where = f" for series {worst}"
-    Objective(model, loss, data, named, pooled=False)(objective.start)
-    fix = "Start from others."
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        Objective(model, loss, data, named, pooled=False)(objective.start)
+    fix = " ".join([*(str(warning.message) for warning in heard[:1]), "Start from others."])
     raise ValueError(f"The loss or its gradient is not finite at the starting values{where}. {fix}")
 
 
-def _warn_of_idle_values(model: PyTree, active: Array) -> None:
+def _names(model: PyTree) -> np.ndarray:
+    """The value that each coordinate belongs to."""
     learned = jax.tree.leaves_with_path(partition(model)[0])
-    ends = np.cumsum([x.size for _, x in learned])
-    for (path, _), entries in zip(learned, np.split(np.asarray(active), ends), strict=False):
-        if entries.size and not entries.any():
-            name = jax.tree_util.keystr(path).replace("._raw", "").replace("._", ".")
-            message = f"The loss does not depend on model{name}, so it was not learned."
-            warnings.warn(message, stacklevel=3)
+    paths = (jax.tree_util.keystr(path) for path, _ in learned)
+    names = ["model" + path.replace("._raw", "").replace("._", ".") for path in paths]
+    return np.repeat(names, [x.size for _, x in learned])
+
+
+def _warn_of_idle_values(model: PyTree, active: Array) -> None:
+    names = _names(model)
+    for name in dict.fromkeys(names):
+        if not np.asarray(active)[names == name].any():
+            checks.warn(f"The loss does not depend on {name}, so it was not learned.")
+
+
+def _hindrance(model: PyTree, found: Progress, max_steps: int) -> str:
+    """Why the search ended where it did."""
+    (x, _, gradient), kinds = jax.device_get(found.best), Chart(partition(model)[0]).kinds
+    i = np.argmax(np.abs(gradient * np.asarray(found.unit)))
+    name, start = _names(model)[i], ravel_pytree(partition(model)[0])[0]
+    if not gradient.any():
+        return "the loss has no slope to follow."
+    if kinds[i] == LOG and x[i] - start[i] < np.log(eps(x)) and found.steps < max_steps:
+        return (
+            f"the loss falls without bound as {name} goes to zero, so it has no minimum. The model"
+            " fits the data exactly, as it does a constant series."
+        )
+    if found.steps >= max_steps:
+        return (
+            f"after max_steps={max_steps} the loss still falls along {name}. Fit its params again."
+        )
+    return (
+        f"the loss still falls along {name}, but no step that way lowers it. It may be unbounded,"
+        ' not finite just beyond, or rough with rounding, which float64 or form="sqrt" cures.'
+    )

@@ -7,16 +7,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import losses
-from .._base import at_precision, checks, common_dtype, per_step
-from .._base.parameters import Covariance, Positive, UnitInterval, partition, unwrap
+from .._base import at_precision, checks, common_dtype, eps, per_step
+from .._base.parameters import partition, unwrap
 from .._math.numerics import root
 from .._recursive.lms import LMS
 from .._recursive.model import Recursive
 from .._state_space.model import StateSpace
+from .chart import LOG, LOGIT, PLAIN, UNUSED, Chart
 
 
 class Objective:
@@ -28,6 +30,7 @@ class Objective:
         learned, self.fixed = partition(model)
         self.learned = at_precision(learned, common_dtype(model, data, named))
         self.start, self.unravel = ravel_pytree(self.learned)
+        self.chart = Chart(self.learned)
         self.loss, self.data, self.pooled = loss, (data, named), pooled
         self.kind = loss
         if loss is None and isinstance(model, Recursive | StateSpace):
@@ -65,32 +68,6 @@ class Objective:
             )
         return lengths.pop()
 
-    def unit(self) -> Float[Array, " p"]:
-        """A large step for each parameter: 1 on a log or logit scale, else its own size."""
-
-        def size(x: Any) -> Any:
-            if isinstance(x, Positive | UnitInterval | Covariance):
-                return jax.tree.map(jnp.ones_like, x)
-            spread = jnp.where(x.std() > 0, x.std(), jnp.abs(x).max(initial=0))
-            return jnp.full_like(x, jnp.where(spread > 0, spread, 1))
-
-        scaled = Positive, UnitInterval, Covariance
-        sizes = jax.tree.map(size, self.learned, is_leaf=lambda x: isinstance(x, scaled))
-        return ravel_pytree(sizes)[0]
-
-    def scales(self) -> Bool[Array, " p"]:
-        """Which parameters are the logarithms of variances, widths and the like."""
-
-        def mark(x: Any) -> Array:
-            shape = jax.tree.leaves(x)[0].shape
-            if isinstance(x, Covariance):
-                return jnp.broadcast_to(jnp.eye(shape[-1], dtype=bool), shape)
-            return jnp.full(shape, isinstance(x, Positive))
-
-        logged = Positive, Covariance
-        marks = jax.tree.map(mark, self.learned, is_leaf=lambda x: isinstance(x, logged))
-        return ravel_pytree(marks)[0]
-
     def size(self, value: Float[Array, ""]) -> Float[Array, ""]:
         """What a change of the loss compares with, whatever the units and length of the data.
 
@@ -98,22 +75,44 @@ class Objective:
         """
         return self._measurements() if self.kind is losses.nll else jnp.abs(value)
 
-    def stderr(self, x: Float[Array, " p"], value: Float[Array, ""]) -> Any:
-        """Standard errors of the natural values, from the Hessian. Fixed values have none."""
-        unit = self.unit()
-        hessian = jax.hessian(lambda u: self(x + unit * u))(jnp.zeros_like(x))
+    def stderr(self, raw: Float[Array, " p"], value: Float[Array, ""], unit: Array) -> Any:
+        """Standard errors of the natural values, from the Hessian. Fixed values have none.
+
+        A value at its bound has NaN, since the loss is no parabola there, and is taken as fixed.
+        """
+        x, kinds, origin = self.chart.from_raw(raw), self.chart.kinds, jnp.zeros_like(raw)
+
+        def params(u: Array) -> Any:
+            return unwrap(self.params(self.chart.to_raw(x + unit * u)))
+
+        def twice(u: Array) -> tuple[Array, Array]:
+            return (jax.grad(lambda u: self._total(params(u), self.data))(u),) * 2
+
+        hessian, gradient = jax.jacfwd(twice, has_aux=True)(origin)
+        # On the way to a bound the loss is exponential, so its slope is as large as its bend.
+        bend, is_scale = jnp.diagonal(hessian), np.isin(kinds, [LOG, LOGIT])
+        faint = (kinds != PLAIN) & (jnp.abs(bend) <= eps(x) ** 0.5 * 1e-2 * self.size(value))
+        held = (kinds == UNUSED) | faint | (is_scale & (jnp.abs(gradient) >= 0.25 * jnp.abs(bend)))
         if self.kind in (losses.prediction_error, losses.residual):
             # Read a mean square as the likelihood of Gaussian errors of that variance.
-            hessian *= self._freedom(x) / (2 * value)
-        factor, identity = jnp.linalg.cholesky(hessian), jnp.eye(len(x), dtype=x.dtype)
-        steps = unit[:, None] * jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+            hessian *= self._freedom(raw) / (2 * value)
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        factor = jnp.linalg.cholesky(jnp.where(held[:, None] | held[None, :], identity, hessian))
+        steps = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
-        def natural(x: Array) -> Any:
-            return eqx.filter(unwrap(self.params(x)), eqx.is_inexact_array)
+        def change(step: Array) -> Any:
+            return jax.jvp(
+                lambda u: eqx.filter(params(u), eqx.is_inexact_array), (origin,), (step,)
+            )[1]
 
-        changes = jax.vmap(lambda step: jax.jvp(natural, (x,), (step,))[1], in_axes=1)(steps)
-        errors = jax.tree.map(lambda change: root(jnp.sum(jnp.abs(change) ** 2, axis=0)), changes)
-        return eqx.combine(errors, unwrap(self.params(x)))
+        def error(changes: Array) -> Array:
+            bound = jnp.any(
+                (changes != 0) & jnp.expand_dims(held & is_scale, range(1, changes.ndim)), 0
+            )
+            free = jnp.where(jnp.expand_dims(held, range(1, changes.ndim)), 0, changes)
+            return jnp.where(bound, jnp.nan, root(jnp.sum(jnp.abs(free) ** 2, axis=0)))
+
+        return eqx.combine(jax.tree.map(error, jax.vmap(change)(steps)), params(origin))
 
     def _freedom(self, x: Float[Array, " p"]) -> Float[Array, ""]:
         """How many errors a mean square stands on, less the numbers that were fitted.

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal_matrix, eps
 from .._execution import loop
-from .diffuse import Diffuse
 from .numerics import divide, ldl, outer, root, substitute
 
 
@@ -49,7 +48,8 @@ class Correction(NamedTuple):
     `variance` and `gain` are those of the whole innovation. `error` and
     `error_variance` are each component's given those before it, and are 0 and 1 where
     it is not `scored`. `ok` is False if the arithmetic broke down, or if the
-    measurement contradicts something that was certain.
+    measurement contradicts something that was certain. A component that was certain is
+    `foregone`.
     """
 
     variance: Inexact[Array, "m m"]
@@ -58,6 +58,7 @@ class Correction(NamedTuple):
     error_variance: Float[Array, "m *k"]
     scored: Bool[Array, "m *k"]
     ok: Bool[Array, ""]
+    foregone: Bool[Array, " m"] | None = None
 
     @property
     def standardized(self) -> Inexact[Array, "m *k"]:
@@ -89,10 +90,10 @@ class Belief(eqx.Module):
         """The belief with these moments, and an infinite variance for the `diffuse` states."""
 
     @abc.abstractmethod
-    def moments(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
-        """The finite part of the covariance, and the diffuse part."""
+    def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
+        """The finite part of the covariance, and columns along which it is infinite."""
 
-    def with_diffuse(self) -> Self:
+    def with_start(self) -> Self:
         """The same belief, in the structure of one that may have diffuse states."""
         return self
 
@@ -128,18 +129,8 @@ class Belief(eqx.Module):
         return self.of(self.mean, cov)
 
     @abc.abstractmethod
-    def _begin(self, H: Array, present: Array) -> tuple[Self, Any]:
-        """Prepare for an update, and give `_observe` a hint for each component."""
-
-    @abc.abstractmethod
-    def _observe(
-        self, h: Array, y: Array, r: Array, present: Array, hint: Any
-    ) -> tuple[Self, ScalarUpdate]:
-        """Condition on one component, y = h x + noise(r), if it is present."""
-
-    @abc.abstractmethod
-    def _end(self) -> Self:
-        """Finish an update."""
+    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        """Condition on each component of `white` in turn. H is its matrix before decorrelation."""
 
     def innovation_cov(self, H: Inexact[Array, "m n"], R: Array) -> Inexact[Array, "m m"]:
         """S = H P Hᴴ + R, with `inf` on the diagonal for the components that are diffuse."""
@@ -155,16 +146,13 @@ class Belief(eqx.Module):
         H, y, R, present = measurement
         m, n = H.shape
         white, W = decorrelate(measurement)
+        belief, parts = self._observe_each(H, white)
 
-        def observe(carry: tuple[Self, Array], row: tuple) -> tuple[tuple, ScalarUpdate]:
-            (belief, K), (h, w, *rest) = carry, row
-            belief, part = belief._observe(h, *rest)
-            return (belief, K + outer(part.gain, w - h @ K)), part
+        def add_gain(K: Array, row: tuple) -> tuple[Array, None]:
+            h, w, gain = row
+            return K + outer(gain, w - h @ K), None
 
-        belief, hints = self._begin(H, present)
-        start = belief, jnp.zeros((n, m), H.dtype)
-        (belief, K), parts = loop(observe, start, (white.H, W, white.y, white.R, present, hints))
-
+        K = loop(add_gain, jnp.zeros((n, m), H.dtype), (white.H, W, parts.gain))[0]
         if m == 1:
             S = with_infinite(parts.variance[:, None].astype(H.dtype), parts.diffuse)
         else:
@@ -177,13 +165,14 @@ class Belief(eqx.Module):
         scored = counts & (s > 0)
         slack = eps(y) ** 0.5 * (jnp.abs(y) + jnp.abs(H) @ jnp.abs(self.mean))
         agrees = (s == 0) & (jnp.abs(parts.error) <= slack)
-        return belief._end(), Correction(
+        return belief, Correction(
             variance=S,
             gain=K,
             error=jnp.where(scored, parts.error, 0),
             error_variance=jnp.where(scored, s, 1),
             scored=scored,
             ok=jnp.all(~counts | scored | agrees),
+            foregone=~parts.diffuse & (parts.variance == 0),
         )
 
 

@@ -1,95 +1,87 @@
-"""The exact diffuse start: the directions in which a covariance is infinite.
+"""The directions in which nothing is known: the `free` columns of a matrix.
 
-The covariance is P + κ A Aᴴ in the limit κ → ∞. A measurement h that sees a column of A
-is diffuse: it learns nothing but that direction. Its gain comes from A alone, and it
-removes the column.
+Only their span matters, and it follows from F and H alone. So which measurements pin the
+state down, and what that adds to the likelihood, is the same whatever the noise.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps
-from .._execution import loop, when
-from .numerics import divide, outer
+from .._execution import scan, when
+from .numerics import beyond_rounding, divide, largest, outer, product
 
 
-class DiffuseGain(NamedTuple):
-    """For each component of a measurement: whether it is diffuse, and its gain if so."""
+class Sight(NamedTuple):
+    """What a measurement h x sees of the free columns.
 
-    diffuse: Bool[Array, "*m"]
-    gain: Inexact[Array, "*m n"]
+    Attributes:
+        values: h times each, with zeros for what may be rounding.
+        pivot: The column that it sees best, if it sees any.
+        clarity: That value, as a share of the terms that add up to it.
+        dropped: The largest such share that was taken for zero.
+    """
 
-
-class Diffuse(NamedTuple):
-    """The columns of A, of which some are zero, and whether any is not."""
-
-    directions: Inexact[Array, "n n"]
-    remains: Bool[Array, ""]
-
-    @staticmethod
-    def spanning(directions: Inexact[Array, "n n"]) -> "Diffuse":
-        return Diffuse(directions, jnp.any(directions != 0))
-
-    def states(self) -> Bool[Array, " n"]:
-        """The states whose variance is infinite."""
-        return jnp.any(self.directions != 0, axis=1)
-
-    def seen_by(self, H: Inexact[Array, "m n"]) -> Bool[Array, " m"]:
-        """The components of H x whose variance is infinite."""
-        return when(
-            self.remains,
-            lambda: jnp.any(product(H, self.directions) != 0, axis=1),
-            lambda: jnp.zeros(len(H), bool),
-        )
-
-    def predict(self, F: Inexact[Array, "n n"]) -> "Diffuse":
-        """What is diffuse in F x."""
-        return when(
-            self.remains,
-            lambda: Diffuse.spanning(product(_without_rounded_zeros(F), self.directions)),
-            lambda: self,
-        )
-
-    def update(
-        self, H: Inexact[Array, "m n"], present: Bool[Array, " m"]
-    ) -> tuple["Diffuse", DiffuseGain]:
-        """What is still diffuse after measuring H x, one component after another."""
-
-        def eliminate() -> tuple[Diffuse, DiffuseGain]:
-            directions, gains = loop(_eliminate, self.directions, (H, present))
-            return Diffuse.spanning(directions), gains
-
-        nothing = DiffuseGain(jnp.zeros(len(H), bool), jnp.zeros_like(H))
-        return when(self.remains, eliminate, lambda: (self, nothing))
+    values: Inexact[Array, " n"]
+    pivot: Bool[Array, " n"]
+    clarity: Float[Array, ""]
+    dropped: Float[Array, ""]
 
 
-def _eliminate(A: Array, row: tuple[Array, Array]) -> tuple[Array, DiffuseGain]:
-    h, present = row
-    f = product(h, A)
-    size, index = jnp.abs(f), jnp.arange(len(f))
-    pivot = index == jnp.min(jnp.where(size == size.max(), index, len(f)))
-    gain = divide(jnp.where(pivot[None, :], A, 0).sum(1), jnp.where(pivot, f, 0).sum())
-    rest = _beyond_rounding(A - outer(gain, f), jnp.abs(A))
-    diffuse, rest = size.max() > 0, jnp.where(pivot[None, :], 0, rest)
-    return jnp.where(diffuse & present, rest, A), DiffuseGain(diffuse, gain)
+def sight(h: Inexact[Array, " n"], directions: Inexact[Array, "n n"]) -> Sight:
+    exact, terms = h @ directions, jnp.abs(h) @ jnp.abs(directions)
+    values = beyond_rounding(exact, terms)
+    pivot, share = largest(jnp.abs(values)), jax.lax.stop_gradient(divide(jnp.abs(exact), terms))
+    clarity, dropped = jnp.where(pivot, share, 0).sum(), jnp.where(values == 0, share, 0).max()
+    return Sight(values, pivot, clarity, dropped)
 
 
-def product(a: Array, b: Array) -> Array:
-    """a @ b, with exact zeros where the terms cancel."""
-    return _beyond_rounding(a @ b, jnp.abs(a) @ jnp.abs(b))
+def eliminate(A: Inexact[Array, "n n"], values: Array, pivot: Bool[Array, " n"]) -> Array:
+    """Subtract the `pivot` column from the others, so that their `values` become zero."""
+    column = jnp.where(pivot[None, :], A, 0).sum(axis=1)
+    shares = divide(jnp.where(pivot, 0, values), jnp.where(pivot, values, 0).sum())
+    return beyond_rounding(A - outer(column, shares), jnp.abs(A))
 
 
-def _without_rounded_zeros(F: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+def moved(F: Inexact[Array, "n n"], directions: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """A basis of what F makes of `directions`. Columns that it annihilates are zero.
+
+    Powers of F press any basis together, until rounding cannot tell its columns apart. So
+    each column is given a state of its own, in which all the others are zero.
+    """
+    A = product(without_rounded_zeros(F), directions)
+    alone = (A != 0) & ((A != 0).sum(axis=1) == 1)[:, None]
+    crowded = jnp.any(A != 0, axis=0) & ~alone.any(axis=0)
+
+    def separate(A: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        column, is_crowded = row
+
+        def from_others() -> Array:
+            state = largest(jnp.abs(jnp.where(column[None, :], A, 0).sum(axis=1)))
+            return eliminate(A, jnp.where(state[:, None], A, 0).sum(axis=0), column)
+
+        return when(is_crowded, from_others, lambda: A), None
+
+    return scan(separate, A, (jnp.eye(len(A), dtype=bool), crowded), recompute=False)[0]
+
+
+def states(directions: Inexact[Array, "n n"]) -> Bool[Array, " n"]:
+    """The states whose variance is infinite."""
+    return jnp.any(directions != 0, axis=1)
+
+
+def seen_by(H: Inexact[Array, "m n"], directions: Inexact[Array, "n n"]) -> Bool[Array, " m"]:
+    """The components of H x whose variance is infinite."""
+    return jnp.any(product(H, directions) != 0, axis=1)
+
+
+def without_rounded_zeros(F: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """F without the sin π and cos π/2 of a rotation, which would reveal a hidden state.
 
     Units can make F[i, j] tiny, but not F[j, i] along with it.
     """
     tiny = (jnp.abs(F) < 8 * eps(F)) & (F != 0)
     return jnp.where(tiny & tiny.T, 0, F)
-
-
-def _beyond_rounding(value: Array, magnitude: Array) -> Array:
-    noise = (jnp.abs(value) <= eps(value) ** (2 / 3) * magnitude) & (magnitude > 0)
-    return jnp.where(noise, 0, value)

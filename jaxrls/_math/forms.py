@@ -1,6 +1,7 @@
 """The forms that carry a covariance P. Each says how P changes, and nothing else."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -9,83 +10,111 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, diagonal_matrix, eps, replace, select
-from .._execution import when
-from . import numerics
-from .belief import Belief, ScalarUpdate, with_infinite
-from .diffuse import Diffuse, DiffuseGain
+from .._base.arrays import Tree
+from .._execution import loop, when
+from . import diffuse, numerics
+from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
+from .start import Start
 
 
 class CovarianceForm(Belief):
-    """A mean, the finite part P of the covariance, and its `diffuse` part, if it can have one."""
+    """A mean and a covariance: P, and if it can have one, all that its `start` keeps out of P."""
 
     mean: Inexact[Array, "n *k"]
     P: Inexact[Array, "n n"]
-    diffuse: Diffuse | None
+    start: Start | None
 
     @classmethod
     def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
-        directions = None
+        start = None
         if diffuse is not None:
-            directions = Diffuse.spanning(diagonal_matrix(diffuse.astype(cov.dtype)))
-        return cls(mean, cov, directions).with_cov(cov)
+            start = Start.spanning(mean, diagonal_matrix(diffuse.astype(cov.dtype)))
+        return cls(mean, cov, start).with_cov(cov)
 
     @classmethod
     def like(cls, belief: Belief, dtype: DTypeLike) -> Self:
         """The same belief in this form and type."""
-        if type(belief) is not cls:
-            P, diffuse = belief.moments()
-            belief = cls(belief.mean, P, diffuse).with_cov(P)
-        return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), belief)
-
-    def moments(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
-        return self.P, self.diffuse or Diffuse.spanning(jnp.zeros_like(self.P))
+        if not isinstance(belief, CovarianceForm):
+            P, directions = belief.moments()
+            belief = cls(belief.mean, P, Start.spanning(belief.mean, directions)).with_cov(P)
+        elif type(belief) is not cls:
+            belief = cls(belief.mean, belief.P, belief.start).with_cov(belief.P)
+        cast = jax.tree.map(lambda x: x.astype(dtype), replace(belief, start=None))
+        return replace(cast, start=belief.start and belief.start.astype(dtype))
 
     def with_cov(self, P: Inexact[Array, "n n"]) -> Self:
-        """The belief with another finite part."""
+        """The belief with another P."""
         return replace(self, P=P)
 
-    def with_diffuse(self) -> Self:
-        return replace(self, diffuse=self.moments()[1])
+    def with_start(self) -> Self:
+        none = Start.spanning(jnp.zeros_like(self.mean), jnp.zeros_like(self.P))
+        return replace(self, start=select(self.starting, self.start or none, none))
 
     def restart(self, cov: Inexact[Array, "n n"]) -> Self:
-        return super().restart(cov).with_diffuse() if self.diffuse else super().restart(cov)
+        return super().restart(cov).with_start() if self.start else super().restart(cov)
+
+    def during_start(self, then: Callable[[Start], Tree], otherwise: Tree) -> Tree:
+        """`then(start)` while anything of it remains."""
+        if (start := self.start) is None:
+            return otherwise
+        return when(start.remains, lambda: then(start), lambda: otherwise)
+
+    @property
+    def starting(self) -> Bool[Array, ""]:
+        """Whether there is more to the covariance than P."""
+        return self.start.remains if self.start else jnp.array(False)
+
+    def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
+        plain = self.P, jnp.zeros_like(self.P)
+        return self.during_start(lambda start: (self.P + start.cov(), start.directions), plain)
 
     @property
     def cov(self) -> Inexact[Array, "n n"]:
-        return with_infinite(self.P, self.diffuse.states()) if self.diffuse else self.P
+        P = self.P
+        return self.during_start(lambda start: with_infinite(P + start.cov(), start.unknown(P)), P)
 
     @property
     def identified(self) -> Bool[Array, ""]:
-        return ~self.diffuse.remains if self.diffuse else jnp.array(True)
+        return (
+            ~(self.start.free.any(axis=-1) | self.start.blurred) if self.start else jnp.array(True)
+        )
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return jnp.all(diagonal(self.P) >= 0)
+        ok = jnp.all(diagonal(self.P) >= 0)
+        return ok & jnp.all(self.start.variances < jnp.inf) if self.start else ok
 
     def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
-        unbounded = self.diffuse.seen_by(H) if self.diffuse else jnp.zeros(len(H), bool)
-        return H @ self.P @ adjoint(H), unbounded
+        HPH = H @ self.P @ adjoint(H)
 
-    def predict(self, F: Inexact[Array, "n n"], Q: Inexact[Array, "n n"], mean: Array) -> Self:
-        """The belief about F x + noise(Q), whose mean the caller has worked out."""
-        P = F @ self.P @ adjoint(F) + Q
-        cancelled = jnp.where(diagonal(P) < 0, abs2(F) @ diagonal(self.P), 0)
-        P = _zero_if_certain(P, diagonal(P), cancelled)
-        diffuse = self.diffuse and self.diffuse.predict(F)
-        return replace(self, mean=mean, diffuse=diffuse)._predicted(P, F, Q)
+        def whole(start: Start) -> tuple[Array, Array]:
+            return HPH + start.cov(H), diffuse.seen_by(H, start.directions)
+
+        return self.during_start(whole, (HPH, jnp.zeros(len(H), bool)))
+
+    def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
+        """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
+        start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))
+        P = not_negative(F @ self.P @ adjoint(F) + Q, abs2(F) @ diagonal(self.P))
+        return replace(self, mean=mean, start=start)._predicted(P, F, Q)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
-        return replace(self, P=self.P / factor)
+        return replace(self._discounted(factor), start=self.start and self.start.discount(factor))
 
     def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
-        information = (x @ numerics.inverse(self.P)[0] @ x.conj()).real
+        information = (x @ numerics.inverse(self.moments()[0])[0] @ x.conj()).real
         information = jnp.where(self.identified, information, jnp.nan)
-        Q = divide(1 / factor - 1, information) * outer(x.conj(), x)
-        return self.predict(jnp.eye(len(x), dtype=x.dtype), Q, self.mean)
+        return self._widened(divide(1 / factor - 1, information) * outer(x.conj(), x))
+
+    def _discounted(self, factor: Float[Array, ""]) -> Self:
+        return replace(self, P=self.P / factor)
 
     def _predicted(self, P: Array, F: Array, Q: Array) -> Self:
         return self.with_cov(P)
+
+    def _widened(self, Q: Inexact[Array, "n n"]) -> Self:
+        return self._predicted(self.P + Q, jnp.eye(len(Q), dtype=Q.dtype), Q)
 
     def _innovation(self, h: Array, r: Array) -> tuple[Array, Array]:
         """P hᴴ, and s = h P hᴴ + r."""
@@ -95,29 +124,34 @@ class CovarianceForm(Belief):
         return Ph, jnp.where((r == 0) & (s <= rounding), 0, s)
 
     @abc.abstractmethod
-    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
-        """The covariance after the gain K, which is the optimal one unless `is_diffuse`."""
+    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
+        """The covariance after the gain K, which is zero for a component that is missing."""
 
-    def _begin(self, H: Array, present: Array) -> tuple[Self, DiffuseGain | None]:
-        if self.diffuse is None:
-            return self, None
-        diffuse, gains = self.diffuse.update(H, present)
-        return replace(self, diffuse=diffuse), gains
-
-    def _observe(
-        self, h: Array, y: Array, r: Array, present: Array, hint: Any
-    ) -> tuple[Self, ScalarUpdate]:
+    def _observe(self, h: Array, y: Array, r: Array, present: Array) -> tuple[Self, ScalarUpdate]:
+        """Condition on one component, y = h x + noise(r), if it is present."""
         e = y - h @ self.mean
         Ph, s = self._innovation(h, r)
-        K, is_diffuse = Ph * divide(1.0, s), jnp.array(False)
-        if hint is not None:
-            K, is_diffuse = jnp.where(hint.diffuse, hint.gain, K), hint.diffuse
-        K = jnp.where(present, K, 0)
-        belief = self._conditioned(h, r, K, Ph, is_diffuse & present)
-        return replace(belief, mean=self.mean + outer(K, e)), ScalarUpdate(e, s, is_diffuse, K)
+        K = jnp.where(present, Ph * divide(1.0, s), 0)
+        belief = replace(self._conditioned(h, r, K, Ph), mean=self.mean + outer(K, e))
+        return belief, ScalarUpdate(e, s, jnp.array(False), K)
 
-    def _end(self) -> Self:
-        return replace(self, P=hermitian(self.P))
+    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        anchor = self.start and jnp.where(self.start.remains, self.start.anchor, self.mean)
+        given = replace(self, mean=self.mean if anchor is None else anchor, start=None)
+        given, parts = loop(lambda belief, row: belief._observe(*row), given, white)
+        given = replace(given, P=hermitian(given.P), start=self.start)
+
+        def regress(start: Start) -> tuple[Self, ScalarUpdate]:
+            start, whole = start.update(H, white, given.mean, parts)
+            belief = replace(given, mean=start.mean, start=start)
+
+            def settled() -> Self:
+                rest, folded = start.settle(belief.P)
+                return replace(belief._widened(folded), start=rest)
+
+            return when(start.is_due(belief.P), settled, lambda: belief), whole
+
+        return self.during_start(regress, (given, parts))
 
 
 def joseph(P: Array, h: Array, r: Array, K: Array, Ph: Array) -> Array:
@@ -132,22 +166,17 @@ def joseph(P: Array, h: Array, r: Array, K: Array, Ph: Array) -> Array:
 class Joseph(CovarianceForm):
     """P ← (I − K H) P (I − K H)ᴴ + K R Kᴴ, which forgives rounding in the gain."""
 
-    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
+    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
         return replace(self, P=joseph(self.P, h, r, K, Ph))
 
 
 class Standard(CovarianceForm):
     """P ← (I − K H) P, the cheapest, which cancels against a wide prior."""
 
-    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
-        def standard() -> Array:
-            P, before = self.P - outer(K, Ph.conj()), diagonal(self.P)
-            after = before - (K * Ph.conj()).real
-            return _zero_if_certain(P, after, jnp.where(r == 0, before, 0))
-
-        if self.diffuse is None:
-            return replace(self, P=standard())
-        return replace(self, P=when(is_diffuse, lambda: joseph(self.P, h, r, K, Ph), standard))
+    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
+        P, before = self.P - outer(K, Ph.conj()), diagonal(self.P)
+        after = before - (K * Ph.conj()).real
+        return replace(self, P=_zero_if_certain(P, after, jnp.where(r == 0, before, 0)))
 
 
 class Information(CovarianceForm):
@@ -162,13 +191,13 @@ class Information(CovarianceForm):
         A, exists = numerics.inverse(P)
         return replace(self, P=P, information=jnp.where(exists, A, 0))
 
-    def discount(self, factor: Float[Array, ""]) -> Self:
+    def _discounted(self, factor: Float[Array, ""]) -> Self:
         return replace(self, P=self.P / factor, information=self.information * factor)
 
-    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
+    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
         A = self.information + outer(h.conj(), divide(h, r))
         P, exists = numerics.inverse(A)
-        usable = exists & jnp.any(self.information != 0) & jnp.any(K != 0) & (r > 0) & ~is_diffuse
+        usable = exists & jnp.any(self.information != 0) & jnp.any(K != 0) & (r > 0)
         return when(
             ~usable,
             lambda: self.with_cov(joseph(self.P, h, r, K, Ph)),
@@ -188,7 +217,7 @@ class SquareRoot(CovarianceForm):
     def with_cov(self, P: Inexact[Array, "n n"]) -> Self:
         return replace(self, P=P, factor=square_root(jax.lax.stop_gradient(P)))
 
-    def discount(self, factor: Float[Array, ""]) -> Self:
+    def _discounted(self, factor: Float[Array, ""]) -> Self:
         return self._factored(self.factor / jnp.sqrt(factor), self.P / factor)
 
     def _factored(self, S: Array, P: Array) -> Self:
@@ -206,23 +235,16 @@ class SquareRoot(CovarianceForm):
         values = S @ f.conj(), jnp.where(s <= rounding, 0, s)
         return straight_through(values, (Ph, (h @ Ph).real + r))
 
-    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array, is_diffuse: Array) -> Self:
+    def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
         S = self.factor
         f = h @ S
-
-        def potter() -> Array:
-            # Project h out of S, then put back the share √(r / s) of what was there.
-            # Measuring the projection again removes its rounding error.
-            g = divide(S @ f.conj(), abs2(f).sum())
-            rest = S - outer(g, f)
-            shrunk = rest + outer(g, root(divide(r, abs2(f).sum() + r)) * f - h @ rest)
-            spent = (r == 0) & (abs2(shrunk).sum(1) <= _rounding(S) ** 2 * diagonal(self.P))
-            return select(jnp.any(K != 0), jnp.where(spent[:, None], 0, shrunk), S)
-
-        def after_diffuse() -> Array:
-            return _compress(S - outer(K, f), (K * root(r))[:, None])
-
-        S = potter() if self.diffuse is None else when(is_diffuse, after_diffuse, potter)
+        # Potter's update: project h out of S, then put back the share √(r / s) of what was there.
+        # Measuring the projection again removes its rounding error.
+        g = divide(S @ f.conj(), abs2(f).sum())
+        rest = S - outer(g, f)
+        shrunk = rest + outer(g, root(divide(r, abs2(f).sum() + r)) * f - h @ rest)
+        spent = (r == 0) & (abs2(shrunk).sum(1) <= _rounding(S) ** 2 * diagonal(self.P))
+        S = select(jnp.any(K != 0), jnp.where(spent[:, None], 0, shrunk), S)
         return self._factored(S, joseph(self.P, h, r, K, Ph))
 
 
@@ -245,7 +267,14 @@ def _rounding(P: Array) -> float:
     return eps(P) ** 0.75
 
 
+def not_negative(P: Inexact[Array, "n n"], cancelled: Float[Array, " n"]) -> Inexact[Array, "n n"]:
+    """P with zeros for the variances that the rounding of `cancelled` has made negative."""
+    return _zero_if_certain(P, diagonal(P), jnp.where(diagonal(P) < 0, cancelled, 0))
+
+
 def _zero_if_certain(P: Array, variances: Array, cancelled: Array) -> Array:
     """P with exact zeros for each state whose variance is what rounding left of `cancelled`."""
     certain = (variances < _rounding(P) * cancelled) & (variances > -(eps(P) ** 0.5) * cancelled)
+    # The covariances of a variance that has underflowed would make others negative.
+    certain |= jnp.abs(variances) < jnp.finfo(P.dtype).tiny
     return straight_through(jnp.where(certain[:, None] | certain[None, :], 0, P), P)

@@ -69,6 +69,23 @@ def straight_through(value: Tree, proxy: Tree) -> Tree:
     return jax.tree.map(lambda value, proxy: stop(value) + (proxy - stop(proxy)), value, proxy)
 
 
+def beyond_rounding(value: Array, magnitude: Array) -> Array:
+    """`value`, with exact zeros where it may be the rounding of terms of that `magnitude`."""
+    noise = (jnp.abs(value) <= eps(value) ** (2 / 3) * magnitude) & (magnitude > 0)
+    return jnp.where(noise, 0, value)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, with exact zeros where the terms cancel."""
+    return beyond_rounding(a @ b, jnp.abs(a) @ jnp.abs(b))
+
+
+def largest(sizes: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Marks the first of the largest entries, or none if all are zero."""
+    index, best = jnp.arange(len(sizes)), (sizes == sizes.max()) & (sizes > 0)
+    return index == jnp.min(jnp.where(best, index, len(sizes)))
+
+
 def ldl(
     matrix: Inexact[Array, "n n"], active: Bool[Array, " n"] | None = None
 ) -> tuple[Inexact[Array, "n n"], Float[Array, " n"]]:

@@ -1,6 +1,6 @@
 """The "qr" form: Gentleman's square-root-free Givens rotations on a factor of P⁻¹."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps, replace
 from .._execution import after, loop, when, zeros_until
-from .belief import Belief, ScalarUpdate, with_infinite
-from .diffuse import Diffuse
+from . import diffuse
+from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, ldl, outer, root, straight_through, substitute
 
 
@@ -98,13 +98,13 @@ class Triangle(NamedTuple):
             rows = jnp.concatenate([self.rows[:first], rows])
         return Rotated(Triangle(d, rows), rest[n - width :], w)
 
-    def inverse(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
+    def inverse(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
         """V = (I + U)⁻¹, so that P = V diag(1 / d) Vᴴ, and the directions where d is zero."""
         identity = jnp.eye(len(self.d), dtype=self.rows.dtype)
         V = substitute(self.U, identity, lower=False)
         size = jnp.abs(V) * root(self.column_squares() + self.d)[:, None]
         clear = (size > eps(V) ** (2 / 3) * size.max(0)[None, :]) | (identity == 1)
-        return V, Diffuse.spanning(jnp.where(clear & (self.d == 0)[None, :], V, 0))
+        return V, jnp.where(clear & (self.d == 0)[None, :], V, 0)
 
 
 class QR(Belief):
@@ -134,14 +134,14 @@ class QR(Belief):
     def holding(cls, triangle: Triangle) -> Self:
         return cls(triangle.solve(), triangle, _floor(triangle.d), jnp.zeros((), triangle.d.dtype))
 
-    def moments(self) -> tuple[Inexact[Array, "n n"], Diffuse]:
-        V, diffuse = self.triangle.inverse()
-        return divide(V, self.triangle.d[None, :]) @ adjoint(V), diffuse
+    def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
+        V, directions = self.triangle.inverse()
+        return divide(V, self.triangle.d[None, :]) @ adjoint(V), directions
 
     @property
     def cov(self) -> Inexact[Array, "n n"]:
-        P, diffuse = self.moments()
-        return with_infinite(P, diffuse.states())
+        P, directions = self.moments()
+        return with_infinite(P, diffuse.states(directions))
 
     @property
     def identified(self) -> Bool[Array, ""]:
@@ -152,9 +152,9 @@ class QR(Belief):
         return jnp.all(self.triangle.d < jnp.inf)
 
     def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
-        V, diffuse = self.triangle.inverse()
+        V, directions = self.triangle.inverse()
         HV = H @ V
-        return divide(HV, self.triangle.d[None, :]) @ adjoint(HV), diffuse.seen_by(H)
+        return divide(HV, self.triangle.d[None, :]) @ adjoint(HV), diffuse.seen_by(H, directions)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
         d = jnp.where(factor * self.triangle.d < self.floor, self.floor, factor * self.triangle.d)
@@ -182,12 +182,11 @@ class QR(Belief):
     def _older(self, factor: Array) -> Array:
         return jax.lax.stop_gradient(jnp.where(factor < 1, factor * self.age + 1, self.age))
 
-    def _begin(self, H: Array, present: Array) -> tuple[Self, None]:
-        return self, None
+    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        belief, parts = loop(lambda belief, row: belief._observe(*row), self, white)
+        return replace(belief, mean=belief.triangle.solve()), parts
 
-    def _observe(
-        self, h: Array, y: Array, r: Array, present: Array, hint: Any
-    ) -> tuple[Self, ScalarUpdate]:
+    def _observe(self, h: Array, y: Array, r: Array, present: Array) -> tuple[Self, ScalarUpdate]:
         slack = jnp.minimum(self.age, eps(h) ** -0.5 / 2)
         sample = jnp.concatenate([h, y])
         new, error, w = self.triangle.rotate(sample, divide(1.0, r), slack, present=present)
@@ -196,11 +195,8 @@ class QR(Belief):
         # K = P hᴴ / r, with the new P.
         scaled = divide(substitute(new.U.T, h, lower=True), new.d).conj()
         K = jnp.where(present, divide(substitute(new.U, scaled, lower=False), r), 0)
-        diffuse = w < _smallest(w)
-        return belief, ScalarUpdate(error, divide(1.0, jnp.where(diffuse, 0, w)), diffuse, K)
-
-    def _end(self) -> Self:
-        return replace(self, mean=self.triangle.solve())
+        pins = w < _smallest(w)
+        return belief, ScalarUpdate(error, divide(1.0, jnp.where(pins, 0, w)), pins, K)
 
 
 def _smallest(x: Array) -> float:

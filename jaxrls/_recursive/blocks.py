@@ -42,7 +42,7 @@ def in_blocks(job: Job, report: Report) -> Sweep:
     r = jnp.ones_like(factor) if noise_cov is None else noise_cov.real.reshape(())
 
     def block(job: Job) -> Sweep:
-        irregular = (job.length < SAMPLES) | ~job.carry.belief.identified
+        irregular = (job.length < SAMPLES) | job.carry.belief.starting
         return when(
             irregular | (factor**SAMPLES < FADING) | (r == 0),
             lambda: through_time(job, report),

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import losses
 from .._base import ArrayLike, Layout, Samples, Value, Varying, checks, function, per_step, unwrap
@@ -106,5 +106,5 @@ class LMSStages(RegressionStages):
         correction = Correction(S, gain, error, jnp.ones_like(y.real), scored, jnp.array(True))
         return Carry(PointEstimate(carry.belief.mean + gain @ error)), correction
 
-    def finish(self, carry: Carry, layout: Layout) -> LMSState:
-        return LMSState(per_output(carry.belief.mean, layout.outputs))
+    def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> LMSState:
+        return LMSState(per_output(jnp.where(ok, carry.belief.mean, jnp.nan), layout.outputs))

@@ -49,7 +49,9 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
     whole = (first.belief.age == 0) & (second.belief.age == 0)
     need = "merge needs runs with forgetting=1.0"
     checks.refuse_unless(whole, f"{need}, but one of them has forgotten.")
-    return RLSState(_merge(first, second, alike & whole), _outputs=has_outputs(b))
+    both, ok = _merge(first, second, alike & whole), alike & whole & a.ok & b.ok
+    merged = RLSState(both, ok=ok, _outputs=has_outputs(b))
+    return checks.heard(merged, lambda: "one of the two states had broken down")
 
 
 @compiled

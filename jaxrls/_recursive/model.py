@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base import ArrayLike, admit, arrange, checks, is_concrete, partial_method, release
 from .._base.samples import Layout, Length, Samples
 from .._execution import compiled
-from .._filtering import driver
+from .._filtering import driver, failure
 from .._filtering.state import check_state
 from .._math.statistics import mean_square
 from .results import LMSState, RecursiveResult, RLSState
@@ -34,6 +34,11 @@ class Call(NamedTuple):
     state: Any
     data: Samples
     length: Any
+
+
+class Loss(NamedTuple):
+    value: Float[Array, ""]
+    ok: Bool[Array, ""]
 
 
 class Recursive(driver.Estimator, Generic[StateType]):
@@ -115,7 +120,8 @@ class Recursive(driver.Estimator, Generic[StateType]):
             raise checks.wrong("x and y", "be one sample", got, "Use run for a series.")
         if len(shapes[0]) < 2 and shapes[1]:
             _refuse_partial_rows(sample.y, None)
-        return driver.step(self, state, sample, checks.kept(keep, self._keepable))
+        out = driver.step(self, state, sample, checks.kept(keep, self._keepable))
+        return failure.heard_step(out, self, state, sample)
 
     def run(
         self,
@@ -151,9 +157,14 @@ class Recursive(driver.Estimator, Generic[StateType]):
                 and the model has a `noise_cov`.
             TypeError: If `state` is not from this kind of estimator, `length` is not one integer,
                 or `weights` is complex.
+
+        Warns:
+            UserWarning: If the result is not `ok`, or the data's dates run backwards or repeat.
         """
         call = self._admit(X, y, weights=weights, state=state, length=length)
-        return driver.run(self, *call, checks.kept(keep, self._keepable))
+        return failure.heard(
+            driver.run(self, *call, checks.kept(keep, self._keepable)), self, *call
+        )
 
     @partial_method
     def _admit(
@@ -161,6 +172,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
     ) -> Call:
         """Convert a series, and refuse what can be seen to be wrong with it or the state."""
         data = admit(X, y, weights, length)
+        driver.check_dates(self, y=y, X=X)
         if state is not None:
             check_state(state, self._state_type)
             self._check_state(state)
@@ -173,16 +185,18 @@ class Recursive(driver.Estimator, Generic[StateType]):
         return samples, valid & _check_whole_rows(samples.y)
 
     def _residual(self, X: Any, y: Any, **options: Any) -> Array:
-        return _residual(self, *self._admit(X, y, **options))
+        call = self._admit(X, y, **options)
+        return failure.heard(_residual(self, *call), self, *call).value
 
 
 @compiled
-def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Float[Array, ""]:
+def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Loss:
     job = driver.prepare(model, state, data, length)
     (y, X, weights, _), swept = job.samples, driver.staged_sweep(job, lambda _: None)
     present = jnp.isfinite(X).all(axis=2, keepdims=True) & jnp.isfinite(y)
     residuals = y - jnp.where(jnp.isfinite(X), X, 0) @ swept.carry.belief.mean
-    return mean_square(residuals, present, 1.0 if weights is None else weights[..., None], swept.ok)
+    weights = 1.0 if weights is None else weights[..., None]
+    return Loss(mean_square(residuals, present, weights, swept.ok), swept.ok)
 
 
 def _refuse_partial_rows(y: Any, length: Any) -> None:

@@ -30,7 +30,7 @@ class LMSState(Record):
     """Everything that `LMS` knows.
 
     Attributes:
-        coef: The coefficients, `(n,)` or `(n, k)`.
+        coef: The coefficients, `(n,)` or `(n, k)`. They are NaN once a call has not been `ok`.
     """
 
     coef: Inexact[Array, "n *k"]
@@ -42,6 +42,7 @@ class RLSState(State):
     Attributes:
         memory: What the forgetting strategy carries. For the library's own it is private,
             apart from `Adaptive`'s `memory.factor`.
+        ok: False once any call that led to it was not. No call that goes on from it is then.
     """
 
     _outputs: bool = eqx.field(static=True, kw_only=True)

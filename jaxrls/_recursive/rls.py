@@ -15,14 +15,14 @@ from .._base import ArrayLike, Value, Varying, at_precision, checks, partial_met
 from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
 from .._execution import compiled
-from .._filtering import driver
+from .._filtering import driver, failure
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.state import carry_of, check_state
 from .._math.numerics import abs2, divide, scaled
 from . import blocks
 from .factor import Exponential
-from .model import Recursive, RunOptions
+from .model import Loss, Recursive, RunOptions
 from .results import FORMS, RLSState, check_units, has_outputs, in_form, noise_unit, per_output
 from .stages import RLSStages, Strategy, check_memory
 from .window import Window
@@ -110,7 +110,9 @@ class RLS(Recursive[RLSState]):
         check_state(state, RLSState)
         if self.noise_cov is not None:
             check_units(carry_of(state), known=True)
-        return _predict(self, state, series("X", X, checks.not_infinite))
+        out = _predict(self, state, series("X", X, checks.not_infinite))
+        checks.heard(state, lambda: failure.BROKEN)
+        return out
 
     def loss(self, X: ArrayLike, y: ArrayLike, **options: Unpack[RunOptions]) -> Float[Array, ""]:
         """The default loss, `losses.nll`. It takes the arguments of `run`.
@@ -144,7 +146,8 @@ class RLS(Recursive[RLSState]):
     def _nll(self, X: Any, y: Any, **options: Any) -> Array:
         if self.noise_cov is not None:
             return -self.run(X, y, **options).loglik
-        return _concentrated(self, *self._admit(X, y, **options))
+        call = self._admit(X, y, **options)
+        return failure.heard(_concentrated(self, *call), self, *call).value
 
 
 def _noise_of_rows(noise_cov: Any, shape: tuple[int, ...]) -> Float[Array, " rows"]:
@@ -174,14 +177,14 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
         unit, valid = jnp.ones_like(unit), valid & check_units(carry, known=True)
 
     def shaped(x: Array) -> Array:
-        x = jnp.where(complete & valid, x, jnp.nan).reshape(*shape, x.shape[1])
+        x = jnp.where(complete & valid & state.ok, x, jnp.nan).reshape(*shape, x.shape[1])
         return per_output(x, has_outputs(state))
 
     return shaped(rows @ carry.belief.mean), shaped(scaled(spread + noise, unit))
 
 
 @compiled
-def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Float[Array, ""]:
+def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
     """−loglik at the best noise level of each output. `losses.nll` has the formula."""
 
     def scores(model: RLS) -> Any:
@@ -198,4 +201,4 @@ def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Float[A
     # An exact fit has no best noise level, so give it the least that there is.
     mean_square = jnp.maximum(mean_square, jnp.finfo(n.dtype).tiny)
     fit = (n * (jnp.log(mean_square) + 1 + math.log(2 * math.pi / halves))).sum()
-    return jnp.where(ok, halves / 2 * (spread.sum() + fit), jnp.nan)
+    return Loss(jnp.where(ok, halves / 2 * (spread.sum() + fit), jnp.nan), ok)

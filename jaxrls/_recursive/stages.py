@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import Layout, Samples, as_matrix, checks, diagonal, per_step
 from .._base.parameters import Checked, check
@@ -24,7 +24,7 @@ class RegressionStages(Stages):
     def linearize(self, belief: Any, sample: Samples) -> Linearization:
         X = sample.inputs
         prediction = jnp.where(jnp.isfinite(X), X, 0) @ belief.mean
-        return Linearization(prediction, X, self.noise(X), linear=True)
+        return Linearization(prediction, X, self.noise(X), jnp.zeros_like(prediction))
 
     def noise(self, X: Array) -> Array:
         """R, for the rows of X."""
@@ -164,9 +164,9 @@ class RLSStages(RegressionStages):
         noise = per_output(noise_var(step.carry), layout.outputs)
         return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": noise}
 
-    def finish(self, carry: Carry, layout: Layout) -> RLSState:
-        rest = carry._replace(belief=carry.belief.with_diffuse(), memory=None)
-        return RLSState(rest, carry.memory, _outputs=layout.outputs)
+    def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> RLSState:
+        rest = carry._replace(belief=carry.belief.with_start(), memory=None)
+        return RLSState(rest, carry.memory, ok=ok, _outputs=layout.outputs)
 
 
 def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:

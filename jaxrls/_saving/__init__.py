@@ -5,7 +5,7 @@ import os
 import numpy as np
 from jaxtyping import PyTree
 
-from . import archive, description, version1
+from . import archive, description, version1, version2
 
 __all__ = ["load", "save"]
 
@@ -64,7 +64,7 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
     with open(path, "rb") as file:
         try:
             version, tree, arrays = archive.read(file)
-            reader = version1.Reader if version == 1 else description.Reader
+            reader = {1: version1.Reader, 2: version2.Reader}.get(version, description.Reader)
             return reader(arrays).rebuild(tree, like)
         except archive.DAMAGE as error:
             raise ValueError(f"Cannot load {os.fspath(path)}: {error}") from error

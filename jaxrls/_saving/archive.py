@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**34
 MAX_DESCRIPTION_BYTES = 2**26
 MAX_DEPTH = 200

@@ -8,9 +8,10 @@ argument or attribute needs nothing here if it has a default, which older files 
 
 import dataclasses
 import inspect
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from .. import basis, forgetting
 from .._base import PerStep, as_array, parameters
@@ -21,8 +22,8 @@ from .._filtering.gaussian import Gaussian, may_be_diffuse
 from .._filtering.state import Carry, carry_of
 from .._learning.fit import FitResult
 from .._math import forms
-from .._math.diffuse import Diffuse
 from .._math.qr import QR, Triangle
+from .._math.start import Start
 from .._math.statistics import Statistic, SumOfSquares
 from .._recursive import lms, rls, window
 from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
@@ -87,13 +88,18 @@ def _nested(cls: type, values: Callable[[Any], Any], build: Callable[..., Any]) 
 
 
 def _rls_entries(state: RLSState) -> tuple:
-    carry = carry_of(state)
-    return carry.belief, *carry.residuals, carry.given_noise, has_outputs(state), carry.memory
+    carry, rest = carry_of(state), (has_outputs(state), state.memory, state.ok)
+    return carry.belief, *carry.residuals, carry.given_noise, *rest
+
+
+def _ok(ok: Any, flags: Any) -> Any:
+    """A state's `ok`. By default it is true, for each member of the batch that `flags` shows."""
+    return jnp.ones(jnp.shape(flags), bool) if ok is None and flags is not None else ok
 
 
 _PLAIN: list[list[type]] = [
     [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.RBF, basis.ReLU],
-    [basis.Sigmoid, basis.Step, Gaussian, PerStep, Diffuse, Verdict, beliefs.Innovation],
+    [basis.Sigmoid, basis.Step, Gaussian, PerStep, Start, Verdict, beliefs.Innovation],
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
     [forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
     [lms.LMS, LMSState, RecursiveResult, curve.CurveResult],
@@ -129,14 +135,19 @@ _KINDS = [
     _nested(
         RLSState,
         _rls_entries,
-        lambda belief, squares, count, given_noise, outputs=False, memory=None: RLSState(
-            Carry(belief, None, SumOfSquares(squares, count), given_noise), memory, _outputs=outputs
+        lambda belief, squares, count, given_noise, outputs=False, memory=None, ok=None: RLSState(
+            Carry(belief, None, SumOfSquares(squares, count), given_noise),
+            memory,
+            ok=_ok(ok, given_noise),
+            _outputs=outputs,
         ),
     ),
     _nested(
         results.KalmanState,
-        lambda state: operator.attrgetter("belief", "started", "memory")(carry_of(state)),
-        lambda belief, started, memory=None: results.KalmanState(Carry(belief, started), memory),
+        lambda state: (*carry_of(state)[:2], state.memory, state.ok),
+        lambda belief, started, memory=None, ok=None: results.KalmanState(
+            Carry(belief, started), memory, ok=_ok(ok, started)
+        ),
     ),
 ]
 #: By the name in the file. A class that is renamed keeps its key.

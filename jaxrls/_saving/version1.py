@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 
 from .._base.parameters import Held, hold, release
-from . import description
+from . import version2
 from .schema import KINDS, NAMES
 
 _RESULT = "prediction error variance scored standardized_error loglik_terms identified loglik ok"
@@ -82,7 +82,7 @@ _RENAMED = {
 }
 
 
-class Reader(description.Reader):
+class Reader(version2.Reader):
     def instance(self, name: str, fields: dict[str, Any], like: Any) -> Any:
         name = _RENAMED.get(name, name)
         if name not in _LAYOUTS:
@@ -117,11 +117,16 @@ def _fill(like: Any, path: str, unused: dict[str, Any]) -> Any:
         return hold(_fill(release(like), f"{path}.arrays", unused))
     if (name := NAMES.get(type(like))) in _LAYOUTS:
         templates, entries = KINDS[name].entries(like), {}
+        if start := templates.get("start"):
+            templates["diffuse"] = version2.Diffuse(start.columns, start.remains)
         for entry, field in _layout(name):
             if entry:
-                entries[entry] = _fill(templates[entry], f"{path}.{field}", unused)
+                entries[entry] = _fill(templates.get(entry), f"{path}.{field}", unused)
             else:
                 unused.pop(f"{path}.{field}", None)
+        if name in version2.FORMS:
+            belief = KINDS[name].complete(entries | {"start": None})
+            return version2.with_start(belief, entries["diffuse"])
         return KINDS[name].complete(entries)
     if jax.tree_util.all_leaves([like]):
         if eqx.is_array(like) and path not in unused:

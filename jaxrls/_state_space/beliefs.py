@@ -101,7 +101,8 @@ def update(
     valid &= check_covariance("observation_cov", R, definite=needs_inverse(form))
     valid &= check_gaussian("belief's", belief, needs_inverse(form))
     moments, innovation = _update(belief, H, y, R, valid, form)
-    return moments.as_gaussian(), innovation
+    cause = "y contradicts what the belief takes for certain, or the arithmetic broke down"
+    return moments.as_gaussian(), checks.heard(innovation, lambda: cause)
 
 
 class _Moments(NamedTuple):
@@ -131,7 +132,7 @@ def _given(belief: Any) -> Gaussian:
 
 
 def _moments(belief: CovarianceForm, valid: checks.Flag) -> _Moments:
-    seen = belief.moments()[1].directions != 0
+    seen = belief.moments()[1] != 0
     expressible = seen.any(axis=0).sum() >= seen.any(axis=1).sum()
     moments = belief.mean, hermitian(belief.cov)
     mean, cov = (jnp.where(valid & expressible, x, jnp.nan) for x in moments)
@@ -147,7 +148,7 @@ def _predict(belief: Any, F: Array, Q: Array, valid: checks.Flag) -> _Moments:
     F, Q = jnp.atleast_2d(F).astype(dtype), as_matrix("process_cov", Q, n).astype(dtype)
     before = to_belief(Joseph, belief, (n,), dtype)
     valid &= check_gaussian("belief's", belief)
-    return _moments(before.predict(F, Q, F @ before.mean), valid)
+    return _moments(before.predict(F, Q, F @ before.mean, jnp.zeros(n, dtype)), valid)
 
 
 @functools.partial(compiled, static=["form"])

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from .._base import Samples, Value, Varying, checks, function, per_step, release, unwrap
 from .._filtering.gaussian import Gaussian, as_prior
-from .._filtering.innovation import Linearization
+from .._filtering.innovation import Linearization, PendingInnovation
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm
+from .._math.masked import finite_rows
 from .kalman import FirstStep, Form
 from .model import StateSpace
 from .stages import StateSpaceStages
@@ -25,7 +26,8 @@ class ExtendedKalman(StateSpace):
     Args:
         transition: f, of the state `(n,)`, and also of the input where `inputs` are given.
             It may be an equinox module, and may hold values to learn.
-        observation: h, likewise. It gives a scalar or `(m,)`.
+        observation: h, likewise. It gives a scalar or `(m,)`. It need have no value, nor a
+            derivative, for a component that is missing.
         process_cov: Q.
         observation_cov: R.
         prior: What is known at first. It must be finite, to have a point to linearise at.
@@ -108,11 +110,19 @@ class ExtendedStages(StateSpaceStages):
         return Linearization(value, F, self.process_cov(F))
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        value, H = _linearize("observation", self.h, belief.mean, u)
+        def rows() -> Array:
+            return jnp.column_stack(_linearize("observation", self.h, belief.mean, u))
+
         # A NaN in H would pass for a missing row, so it must spoil the value instead.
-        finite = jnp.isfinite(H).all(axis=1)
-        value, H = jnp.where(finite, value, jnp.nan), jnp.where(finite[:, None], H, 0)
+        both, finite = finite_rows(rows)
+        value, H = jnp.where(finite, both[:, 0], jnp.nan), both[:, 1:]
         return Linearization(value, H, self.observation_cov(H, compact=True))
+
+    def innovation(
+        self, belief: CovarianceForm, observation: Linearization, sample: Samples
+    ) -> PendingInnovation:
+        innovation = super().innovation(belief, observation, sample)
+        return innovation._replace(predictable=~jnp.isnan(observation.value))
 
     def measurement_shape(self, x: Array, u: Array | None) -> tuple[int, ...]:
         return jax.eval_shape(lambda: _call(self.h, x, u)).shape

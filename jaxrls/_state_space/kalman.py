@@ -87,9 +87,10 @@ class Kalman(StateSpace):
     def steady_state(self) -> SteadyKalman:
         """The constant-gain filter that this one converges to, from the Riccati equation.
 
-        It starts from the prior's mean, or from zero, and always takes the predicted covariance
-        to be the steady one. So it is too sure of itself at the start and after a gap. Its
-        attributes are:
+        It takes the predicted covariance to be the steady one, so it is too sure of itself at the
+        start and after a gap. It starts from the prior's mean. With no prior it starts from the
+        data: it is the exact filter until that has found every state to within ten steady
+        standard deviations. Its attributes are:
 
         - `gain`: K = P Hᵀ (H P Hᵀ + R)⁻¹, `(n, m)`, or `(n,)` if `observation` is one row.
         - `predicted_cov`: P, the covariance just before a sample.

@@ -6,12 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._base import Samples, check_size, checks, replace
+from .._base import Samples, check_size, checks, diagonal, replace, select
 from .._base.per_step import PerStep, entries, entry_shape
-from .._filtering.gaussian import Gaussian
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
-from .._math.forms import CovarianceForm, Joseph
+from .._math.forms import CovarianceForm
 from .stages import StateSpaceStages
 
 _STACK = "Wrap what varies with time in PerStep."
@@ -24,15 +23,26 @@ class LinearStages(StateSpaceStages):
     H: Any
     B: Any = eqx.field(default=None, kw_only=True)
     D: Any = eqx.field(default=None, kw_only=True)
+    #: Whether F depends on the time between samples, which a later call may change.
+    timed: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
         F = jnp.atleast_2d(self.F).astype(belief.mean.dtype)
-        return Linearization(_driven(F @ belief.mean, "control", self.B, u), F, self.process_cov(F))
+        offset = _drive("control", self.B, u, F)
+        return Linearization(F @ belief.mean + offset, F, self.process_cov(F), offset)
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
         H = jnp.atleast_2d(self.H).astype(belief.mean.dtype)
-        value = _driven(jnp.where(jnp.isfinite(H), H, 0) @ belief.mean, "feedthrough", self.D, u)
-        return Linearization(value, H, self.observation_cov(H, compact=True), linear=self.D is None)
+        offset = _drive("feedthrough", self.D, u, H)
+        value = jnp.where(jnp.isfinite(H), H, 0) @ belief.mean + offset
+        return Linearization(value, H, self.observation_cov(H, compact=True), offset)
+
+    def start(self, state: Any, samples: Samples) -> Carry:
+        carry = super().start(state, samples)
+        uneven = self.timed or isinstance(self.F, PerStep)
+        if state is not None or not uneven or carry.belief.start is None:
+            return carry
+        return carry._replace(belief=replace(carry.belief, start=carry.belief.start.patient()))
 
     @property
     def n(self) -> int:
@@ -62,20 +72,33 @@ class LinearStages(StateSpaceStages):
 
 
 class SteadyStages(LinearStages):
-    """A linear filter whose covariances, before and after each sample, are always these."""
+    """A linear filter whose covariances, before and after each sample, are these.
+
+    If some states are unknown at first, it is the exact filter until the data have found them.
+    """
 
     predicted_cov: Inexact[Array, "n n"]
     cov: Inexact[Array, "n n"]
 
     def start(self, state: Any, samples: Samples) -> Carry:
-        cov = self.cov if self.first_step == "predict" else self.predicted_cov
-        prior = Gaussian(0.0 if self.prior is None else self.prior.mean, cov)
-        return LinearStages.start(replace(self, prior=prior), state, samples)
+        carry = super().start(state, samples)
+        if state is not None:
+            return carry
+        belief, cov = carry.belief, self.cov if self.first_step == "predict" else self.predicted_cov
+        steady = belief.restart(cov.astype(belief.P.dtype))
+        return carry._replace(belief=select(belief.starting, belief, steady))
 
     def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
-        mean = self.transition(belief, u).value
-        predicted = Joseph.of(mean, self.predicted_cov.astype(belief.P.dtype))
-        return predicted.with_diffuse() if belief.diffuse else predicted
+        moved = replace(belief, mean=self.transition(belief, u).value)
+        steady = moved.restart(self.predicted_cov.astype(belief.P.dtype))
+
+        def exact(_: Any) -> CovarianceForm:
+            # The steady gain would be slow to mend an estimate that is far less sure than its own.
+            sure = diagonal(belief.cov) <= 100 * diagonal(self.predicted_cov)
+            found = belief.identified & jnp.all(sure)
+            return select(found, steady, LinearStages.propagate(self, belief, u))
+
+        return belief.during_start(exact, steady)
 
 
 def _check_inputs(given: bool, needed: bool) -> None:
@@ -95,12 +118,13 @@ def _check_drive(name: str, matrix: Any, rows: int) -> checks.Flag:
     return checks.finite(name, entries(matrix))
 
 
-def _driven(value: Array, name: str, matrix: Array | None, u: Array | None) -> Array:
+def _drive(name: str, matrix: Array | None, u: Array | None, beside: Array) -> Array:
+    """B u or D u, with a row for each of F or H."""
     if matrix is None or u is None:
-        return value
-    shape = len(value), u.size
+        return jnp.zeros(len(beside), beside.dtype)
+    shape = len(beside), u.size
     is_vector = matrix.ndim < 2 and 1 in shape and matrix.size == shape[0] * shape[1]
     if matrix.shape != shape and not is_vector:
         must = f"have shape {shape}, for inputs of {u.size} a sample"
         raise checks.wrong_shape(name, must, matrix.shape)
-    return value + matrix.reshape(shape).astype(value.dtype) @ u.reshape(-1)
+    return matrix.reshape(shape).astype(beside.dtype) @ u.reshape(-1)

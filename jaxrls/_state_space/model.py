@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from .. import losses
 from .._base import ArrayLike, checks, warn_if_misaligned
 from .._base.samples import Layout, Length, Samples, admit_y, series, until
-from .._filtering import driver
+from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.state import check_state
 from . import parallel as in_parallel
@@ -73,7 +73,8 @@ class StateSpace(driver.Estimator):
         sample = Samples(admit_y(y, None), _admit_inputs(inputs))
         if len(shape := np.shape(sample.y)) > 1:
             raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
-        return driver.step(self, state, sample, checks.kept(keep, self._keepable))
+        out = driver.step(self, state, sample, checks.kept(keep, self._keepable))
+        return failure.heard_step(out, self, state, sample)
 
     def run(
         self,
@@ -108,13 +109,19 @@ class StateSpace(driver.Estimator):
                 singular.
             TypeError: If `state` is not a `KalmanState`, `length` is not one integer, or an
                 extended filter gets complex data.
+
+        Warns:
+            UserWarning: If the result is not `ok`, or the data's dates run backwards, repeat, or
+                have a hole that would shift a season.
         """
         if state is not None:
             check_state(state, KalmanState)
-        data, keep = _admit(y, inputs, length), checks.kept(keep, self._keepable)
+        data, keep = _admit(self, y, inputs, length), checks.kept(keep, self._keepable)
         if parallel:
-            return in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
-        return driver.run(self, state, data, length, keep)
+            out = in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
+        else:
+            out = driver.run(self, state, data, length, keep)
+        return failure.heard(out, self, state, data, length)
 
     def loss(
         self, y: ArrayLike, inputs: ArrayLike | None = None, **options: Unpack[RunOptions]
@@ -147,9 +154,12 @@ class StateSpace(driver.Estimator):
             >>> print(model.smooth([1.0, float("nan"), 5.0]).mean[:, 0].round(2))
             [2. 3. 4.]
         """
+        data = _admit(self, y, inputs)
         if parallel:
-            return in_parallel.unless_singular(*in_parallel.smooth(self, _admit(y, inputs)))
-        return smoother.smooth(self, _admit(y, inputs))
+            out = in_parallel.unless_singular(*in_parallel.smooth(self, data))
+        else:
+            out = smoother.smooth(self, data)
+        return failure.heard(out, self, None, data)
 
     def forecast(
         self, state: KalmanState, steps: int, inputs: ArrayLike | None = None
@@ -180,8 +190,9 @@ class StateSpace(driver.Estimator):
             [4. 2. 1.] 2.25
         """
         check_state(state, KalmanState)
-        inputs = _admit_inputs(inputs)
-        return simulation.forecast(self, state, checks.count("steps", steps, 0), inputs)
+        ahead = self, state, checks.count("steps", steps, 0), _admit_inputs(inputs)
+        out = simulation.forecast(*ahead)
+        return checks.heard(out, lambda: failure.cause(self, state, simulation.missing(*ahead)))
 
     def sample(
         self,
@@ -200,7 +211,8 @@ class StateSpace(driver.Estimator):
             state: What to draw the start from. By default, the prior.
 
         Returns:
-            The `states`, `(steps, n)`, and the `observations`, `(steps,)` or `(steps, m)`.
+            The `states`, `(steps, n)`, and the `observations`, `(steps,)` or `(steps, m)`, as a
+                pair that also has `ok`.
 
         Raises:
             ValueError: If the start has an infinite variance, as it has with no prior, and as for
@@ -209,14 +221,21 @@ class StateSpace(driver.Estimator):
         """
         if state is not None:
             check_state(state, KalmanState)
-        steps = checks.count("steps", steps, 0)
-        out, proper = simulation.sample(self, state, key, steps, _admit_inputs(inputs))
+        steps, inputs = checks.count("steps", steps, 0), _admit_inputs(inputs)
+        out, proper, valid = simulation.sample(self, state, key, steps, inputs)
         checks.refuse_unless(
             proper,
             "sample needs a finite covariance to start from, but some states are unknown."
             " Give the model a prior, or pass the state of a run as state=.",
         )
-        return out
+
+        def cause() -> str:
+            if not valid:
+                return failure.cause(self, state, simulation.missing(self, state, steps, inputs))
+            first = np.argmin(np.isfinite(out.states).all(axis=1))
+            return f"at sample {first}, the simulation overflowed or became NaN"
+
+        return checks.heard(out, cause)
 
     def sample_posterior(
         self, key: PRNGKeyArray, y: ArrayLike, inputs: ArrayLike | None = None
@@ -234,7 +253,8 @@ class StateSpace(driver.Estimator):
         Raises:
             ValueError: As for `run`.
         """
-        return smoother.sample_posterior(self, key, _admit(y, inputs))
+        data = _admit(self, y, inputs)
+        return failure.heard(smoother.sample_posterior(self, key, data), self, None, data).mean
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         y, u = data.y, data.inputs
@@ -257,8 +277,11 @@ class StateSpace(driver.Estimator):
         return -self.run(*data, **options).loglik
 
 
-def _admit(y: ArrayLike, inputs: ArrayLike | None, length: Any = None) -> Samples:
+def _admit(
+    model: StateSpace, y: ArrayLike, inputs: ArrayLike | None, length: Any = None
+) -> Samples:
     warn_if_misaligned(y=y, inputs=inputs)
+    driver.check_dates(model, y=y, inputs=inputs)
     return Samples(admit_y(y, length), _admit_inputs(inputs, length))
 
 

@@ -1,4 +1,8 @@
-"""The filter in logarithmic depth, after Särkkä and García-Fernández (2021)."""
+"""The filter and the smoother in logarithmic depth, after Särkkä and García-Fernández (2021).
+
+Joining spans of time can lose every digit: a span filters as if its first state were known, and
+that filter may be unstable. So the results are checked, and are otherwise found in sequence.
+"""
 
 import functools
 import math
@@ -6,16 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from .._base import Samples, checks, per_step, replace, select
+from .._base import Samples, checks, diagonal, eps, per_step, replace, select, until
 from .._base.arrays import Tree
 from .._execution import compiled, scan, when
 from .._filtering import driver
-from .._filtering.loops import Job, Report, Sweep
-from .._filtering.state import Carry
+from .._filtering.loops import Job, Report, Sweep, through_time
 from .._filtering.step import Step, filter_step
+from .._math import backward
 from .._math.forms import CovarianceForm
+from .._math.numerics import outer, root
 from .._math.riccati import Element, combine, element
 from . import smoother
 from .linear import LinearStages, SteadyStages
@@ -25,18 +30,31 @@ from .stages import certain
 @functools.partial(compiled, static=["keep"])
 def run(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Any, checks.Flag]:
     """The result, and whether H Q Hᴴ + R was invertible."""
-    job, invertible = _prepare(model, state, data, length, keep)
+    job, _, invertible = _in_parallel(driver.prepare(model, state, data, length, keep))
     return driver.result(model, job, driver.sweep), invertible
 
 
 @compiled
 def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
-    job, invertible = _prepare(model, None, data, None, ())
-    filtered = driver.sweep(job, smoother.filtered_belief)
-    rows = smoother.pair_up(job, filtered.reports)
-    links = jax.vmap(lambda row: smoother.link(job, row))(rows)
-    chain = jax.lax.associative_scan(jax.vmap(smoother.compose), links, reverse=True)
-    return smoother.result(filtered, *jax.vmap(smoother.moments)(chain)), invertible
+    job = smoother.with_prior_in_start(driver.prepare(model, None, data, None))
+    job, elements, invertible = _in_parallel(job)
+    filtered = driver.sweep(job, smoother.Filtered.of)
+    beliefs = filtered.reports.belief
+    rest = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), elements)
+    rest = jax.lax.associative_scan(jax.vmap(lambda b, a: combine(a, b)), rest, reverse=True)
+
+    def is_accurate(J: Array, precision: Array, belief: CovarianceForm) -> Array:
+        """J must be well conditioned, or its rounding small beside what is known already."""
+        limit = eps(J) ** (-1 / 3)
+        small = diagonal(J) @ diagonal(belief.cov) < limit
+        return small | jnp.all(diagonal(J) < limit * precision)
+
+    later = jax.vmap(backward.from_information)(rest.J, rest.eta)
+    accurate = jax.vmap(is_accurate)(rest.J, jnp.where(later.present, 1 / later.R, 0), beliefs)
+    trusted = accurate.all() & jnp.isfinite(later.y).all()
+    in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x: x)
+    later = when(~trusted, in_sequence, lambda: later)
+    return smoother.result(filtered, *jax.vmap(smoother.smoothed)(beliefs, later)), invertible
 
 
 def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:
@@ -45,93 +63,90 @@ def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:
     return out
 
 
-def _prepare(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Job, Any]:
-    """A job whose loop takes every step at once, each from the carry that it would have met."""
-    job = driver.prepare(model, state, data, length, keep)
+def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, ""]]:
+    """The job with a parallel loop, each sample's element, and whether those needed exist."""
     if isinstance(job.stages, SteadyStages):
         fix = "Use it on the Kalman itself."
         raise ValueError(f"parallel=True is not for a steady-state filter. {fix}")
     if type(job.stages) is not LinearStages:
         raise ValueError("parallel=True needs a linear model. Use Kalman, or parallel=False.")
-    if len(data.y) == 0:
-        return job, True
-    before, invertible = _carries_before(job)
-    loop = functools.partial(_all_at_once, before)
-    return replace(job, loop=loop, valid=job.valid & invertible), invertible
 
-
-def _all_at_once(before: Carry, job: Job, report: Report) -> Sweep:
-    time = jnp.arange(len(job.samples.y))
-    running = time < (len(time) if job.length is None else job.length)
-    if job.length is not None:
-        before = jax.tree.map(lambda x: x[jnp.minimum(time, job.length)], before)
-    steps = jax.vmap(functools.partial(_step, job))(before, _rows(job))
-    ok = jnp.all(jax.vmap(lambda step: step.ok)(steps) | ~running)
-    if job.length is not None:
-        steps = steps._replace(carry=jax.vmap(select)(running, steps.carry, before))
-    end = jax.tree.map(lambda x: x[-1], steps.carry)
-    return Sweep(end, jax.vmap(report)(steps), steps.correction.loglik.sum(), ok)
-
-
-def _carries_before(job: Job) -> tuple[Carry, Bool[Array, ""]]:
-    """The filter's carry before each sample, and whether they could all be found."""
-
-    def of_sample(row: tuple) -> tuple[Element, Array]:
-        (varying, (y, u, _, _)), origin = row, certain(jnp.zeros_like(job.carry.belief.mean))
+    def of_sample(varying: list[Array], sample: Samples) -> tuple[Element, Array]:
+        origin, u = certain(jnp.zeros_like(job.carry.belief.mean)), sample.inputs
         stages = per_step.with_row(job.stages, varying)
         shift, F, Q, _ = stages.transition(origin, u)
         offset, H, R, _ = stages.observation(origin, u)
-        return element(F, H, Q, R, shift, y - offset)
+        return element(F, H, Q, R, shift, sample.y - offset)
 
-    def as_element(done: Array, belief: CovarianceForm, own: Element) -> Element:
-        known = jax.tree.map(jnp.zeros_like, own)._replace(b=belief.mean, C=belief.P)
-        return select(done, known, own)
-
-    def as_belief(done: Array, belief: CovarianceForm, total: Element) -> CovarianceForm:
-        return select(done, belief, replace(belief, mean=total.b).with_cov(total.C))
-
-    (head, done), (elements, exists) = _diffuse_start(job), jax.vmap(of_sample)(_rows(job))
-    totals = jax.lax.associative_scan(jax.vmap(combine), jax.vmap(as_element)(done, head, elements))
-    after = Carry(jax.vmap(as_belief)(done, head, totals), started=jnp.ones_like(done))
-    before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), job.carry, after)
-    return before, jnp.all(exists | done)
+    elements, exists = jax.vmap(of_sample)(per_step.rows_of(job.stages), job.samples)
+    loop = functools.partial(_all_at_once, elements) if len(exists) else through_time
+    invertible = exists[1:].all()
+    return replace(job, loop=loop, valid=job.valid & invertible), elements, invertible
 
 
-def _diffuse_start(job: Job) -> tuple[CovarianceForm, Bool[Array, " T"]]:
-    """Filter in sequence, from the first sample for as long as a variance is infinite.
+def _all_at_once(elements: Element, job: Job, report: Report) -> Sweep:
+    """After the start, take every step at once, each from the belief that it would have met."""
+    time, (head, count) = jnp.arange(len(job.samples.y)), _through_start(job, report)
+    end = len(time) if job.length is None else job.length
+    first, plain = head.carry.belief, replace(head.carry.belief, start=None)
+    known = jax.tree.map(lambda x: jnp.zeros_like(x[0]), elements)._replace(b=first.mean, C=first.P)
+    elements = jax.vmap(select, (0, None, 0))(time < count, known, elements)
+    totals = jax.lax.associative_scan(jax.vmap(combine), elements)
 
-    Gives a belief for every sample, and says which of them were worked out.
+    def one(t: Array, varying: list[Array], sample: Samples) -> tuple:
+        last = jnp.maximum(jnp.minimum(t, end) - 1, 0)
+        before = replace(plain, mean=totals.b[last]).with_cov(totals.C[last])
+        carry = head.carry._replace(belief=before)
+        step = filter_step(per_step.with_row(job.stages, varying), carry, sample)
+        counts, agrees = (t >= count) & (t < end), _agrees(step, totals.b[t], totals.C[t])
+        after = replace(select(t < end, step.carry.belief, before), start=first.start)
+        step = step._replace(carry=step.carry._replace(belief=after))
+        loglik = jnp.where(counts, step.correction.loglik.sum(), 0)
+        return step.carry, report(step), loglik, ~counts | (step.ok & agrees)
+
+    carries, reports, loglik, sound = jax.vmap(one)(time, per_step.rows_of(job.stages), job.samples)
+    carry = select(count < end, jax.tree.map(lambda x: x[-1], carries), head.carry)
+    reports = jax.vmap(select)(time < count, head.reports, reports)
+    swept = Sweep(carry, reports, head.loglik + loglik.sum(), head.ok)
+    return when(~sound.all(), lambda: through_time(job, report), lambda: swept)
+
+
+def _agrees(step: Step, mean: Array, P: Array) -> Bool[Array, ""]:
+    """Whether one ordinary step arrives where the joined spans do."""
+    after, size = step.carry.belief, root(diagonal(step.predicted.P))
+    tolerance = eps(P) ** 0.55
+    close = jnp.abs(after.mean - mean) <= tolerance * size + eps(P) ** 0.75 * jnp.abs(mean)
+    return close.all() & jnp.all(jnp.abs(after.P - P) <= tolerance * outer(size, size))
+
+
+def _through_start(job: Job, report: Report) -> tuple[Sweep, Int[Array, ""]]:
+    """Filter in sequence, from the first sample for as long as the start lasts, and say how far.
+
+    The reports have a row for every sample, but only those so far have a meaning.
     """
-    steps, rows = len(job.samples.y), _rows(job)
+    steps = len(job.samples.y)
+    size, chunks = (math.isqrt(steps), steps) if job.carry.belief.start else (1, 1)
+    end = steps if job.length is None else job.length
 
-    def body(carry: Carry, row: tuple) -> tuple[Carry, CovarianceForm]:
-        carry = _step(job, carry, row).carry
-        return carry, carry.belief
+    def taken(carry: Any, begin: Array) -> Sweep:
+        index = jnp.minimum(begin + jnp.arange(size), steps - 1)
+        stages = per_step.map_rows(lambda x: x[index], job.stages)
+        y, u, _, layout = jax.tree.map(lambda x: x[index], job.samples)
+        samples = Samples(until(end - begin, y, jnp.nan), u, None, layout)
+        piece = replace(job, stages=stages, carry=carry, samples=samples, length=end - begin)
+        return through_time(piece, report)
 
-    def repeated(belief: CovarianceForm, count: int) -> CovarianceForm:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), belief)
+    shapes = jax.eval_shape(taken, job.carry, 0)
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(
+        ok=jnp.array(True)
+    )
 
-    if job.carry.belief.diffuse is None:
-        _, first = body(job.carry, jax.tree.map(lambda x: x[0], rows))
-        return repeated(first, steps), jnp.arange(steps) == 0
+    def chunk(carry: Any, begin: Array) -> tuple[Any, tuple[Sweep, Array]]:
+        needed = (begin == 0) | carry.belief.starting
+        swept = when(needed, lambda: taken(carry, begin), lambda: nothing._replace(carry=carry))
+        return swept.carry, (swept._replace(carry=None), needed)
 
-    size = math.isqrt(steps)
-    chunks = jnp.minimum(jnp.arange(-(-steps // size) * size), steps - 1).reshape(-1, size)
-
-    def chunk(carry: Carry, row: tuple) -> tuple[Carry, tuple[CovarianceForm, Array]]:
-        needed = row[0] | ~carry.belief.identified
-        carry, beliefs = when(
-            needed, lambda: scan(body, carry, row[1]), lambda: (carry, repeated(carry.belief, size))
-        )
-        return carry, (beliefs, jnp.broadcast_to(needed, size))
-
-    _, out = scan(chunk, job.carry, (chunks[:, 0] == 0, jax.tree.map(lambda x: x[chunks], rows)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], out)
-
-
-def _rows(job: Job) -> tuple[list[Array], Samples]:
-    return per_step.rows_of(job.stages), job.samples
-
-
-def _step(job: Job, carry: Carry, row: tuple) -> Step:
-    return filter_step(per_step.with_row(job.stages, row[0]), carry, row[1])
+    carry, (swept, needed) = scan(chunk, job.carry, jnp.arange(0, chunks, size))
+    rows = jnp.minimum(jnp.arange(steps), len(needed) * size - 1)
+    reports = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[rows], swept.reports)
+    return Sweep(carry, reports, swept.loglik.sum(), swept.ok.all()), needed.sum() * size

@@ -14,7 +14,11 @@ from .._tables.frames import Tabular
 
 
 class KalmanState(State):
-    """Everything that a Kalman filter knows after some samples."""
+    """Everything that a Kalman filter knows after some samples.
+
+    Attributes:
+        ok: False once any call that led to it was not. No call that goes on from it is then.
+    """
 
     _shown = ("mean", "cov")
 
@@ -89,6 +93,11 @@ class Sample(NamedTuple):
 
     states: Inexact[Array, "T n"]
     observations: Inexact[Array, "T *m"]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if an argument was invalid or the arithmetic broke down. Those states are NaN."""
+        return jnp.isfinite(self.states).all(axis=(-2, -1))
 
 
 def _path(mean: Array, cov: Array) -> Path:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -13,28 +12,26 @@ from .._filtering import driver
 from .._filtering.loops import Job
 from .._math.numerics import square_root
 from .results import KalmanResult, KalmanState, Sample
+from .smoother import standard_noise
 from .stages import certain
 
 
 @functools.partial(compiled, static=["steps"])
 def forecast(model: Any, state: KalmanState, steps: int, inputs: Any) -> KalmanResult:
-    return driver.run(model, state, _missing(model, state, steps, inputs), None, ())
+    return driver.run(model, state, missing(model, state, steps, inputs), None, ())
 
 
 @functools.partial(compiled, static=["steps"])
 def sample(
     model: Any, state: Any, key: PRNGKeyArray, steps: int, inputs: Any
-) -> tuple[Sample, Any]:
-    """A simulated series, and whether there was a finite covariance to start it from."""
-    data = _missing(model, model.init() if state is None else state, steps, inputs)
+) -> tuple[Sample, Any, Any]:
+    """A simulated series; whether it had a finite covariance to start from; and if it was valid."""
+    data = missing(model, state, steps, inputs)
     job = driver.prepare(model, state, data, None)
-    belief, y = job.carry.belief, job.samples.y
-    shapes = belief.mean.shape, (steps, len(belief.mean)), y.shape
-    keys = jax.random.split(key, 3)
-    z, w, v = (jax.random.normal(k, shape, y.dtype) for k, shape in zip(keys, shapes, strict=True))
-    paths = staged(_simulate)(job, belief.mean + square_root(belief.P) @ z, w, v)
+    belief, (z, w, v) = job.carry.belief, standard_noise(key, job)
+    paths = staged(_simulate)(job, belief.mean + square_root(belief.moments()[0]) @ z, w, v)
     states, observations = (jnp.where(job.valid & belief.identified, x, jnp.nan) for x in paths)
-    return Sample(states, observations.reshape(data.y.shape)), belief.identified
+    return Sample(states, observations.reshape(data.y.shape)), belief.identified, job.valid
 
 
 def _simulate(job: Job, x: Array, w: Array, v: Array) -> Sample:
@@ -47,13 +44,19 @@ def _simulate(job: Job, x: Array, w: Array, v: Array) -> Sample:
         x = select(started | (stages.first_step == "predict"), mean + square_root(Q) @ w, x)
         y, H, R, _ = stages.observation(certain(x), u)
         y += square_root(as_matrix("observation_cov", R, len(v))) @ v
-        return (x, jnp.array(True)), Sample(x, jnp.where(jnp.isfinite(H).all(axis=1), y, jnp.nan))
+        present = jnp.isfinite(H).all(axis=1)
+        sound = jnp.all(jnp.isfinite(y) | ~present)
+        return (x, jnp.array(True)), Sample(
+            jnp.where(sound, x, jnp.nan), jnp.where(present, y, jnp.nan)
+        )
 
     rows = per_step.rows_of(job.stages), job.samples.inputs, w, v
     return scan(body, (x, job.carry.started), rows)[1]
 
 
-def _missing(model: Any, state: KalmanState, steps: int, inputs: Any) -> Samples:
+def missing(model: Any, state: KalmanState | None, steps: int, inputs: Any) -> Samples:
+    """A series of `steps` samples, none of them present."""
+    x = (model.init() if state is None else state).mean
     u = None if inputs is None else jnp.zeros(inputs.shape[1:], inputs.dtype)
-    shape = driver.stages_of(unwrap(model)).measurement_shape(state.mean, u)
+    shape = driver.stages_of(unwrap(model)).measurement_shape(x, u)
     return Samples(jnp.full((steps, *shape), jnp.nan), inputs)

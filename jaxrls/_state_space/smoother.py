@@ -1,112 +1,132 @@
-"""The smoother, which looks back: the state at one step, given the state at the next.
+"""The smoother: each filtered belief, updated once more by all that the later samples say.
 
-That is one more update, which takes x′ = F x + noise(Q) as a measurement of x. So the
-smoother inherits every form, singular noise and the diffuse start, and it only ever
-adds covariances.
+That last update is the filter's own, so it inherits singular noise and the uninformed start. No
+covariance is inverted or subtracted, which is where the usual recursions go wrong: one when
+the filter grows certain of a direction, and the other when it is very unsure of one.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
-from .._base import Samples, diagonal, per_step, select
+from .._base import PerStep, Samples, as_matrix, diagonal, per_step, replace
 from .._execution import compiled, scan, staged
 from .._filtering import driver
-from .._filtering.loops import Job, Sweep
+from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
-from .._math.belief import Measurement, with_infinite
-from .._math.diffuse import product
-from .._math.forms import CovarianceForm
-from .._math.numerics import adjoint, hermitian, square_root
+from .._math import backward
+from .._math.belief import Measurement, decorrelate
+from .._math.forms import CovarianceForm, Joseph, SquareRoot, not_negative
+from .._math.numerics import square_root
+from .linear import LinearStages
 from .results import SmoothResult
 
 
-class Backward(NamedTuple):
-    """x = mean + G (x′ − expected) + noise(cov), and anything along the `diffuse` columns."""
+class Filtered(NamedTuple):
+    """The belief after a sample, and what the sample said that was not certain already."""
 
-    mean: Inexact[Array, " n"]
-    G: Inexact[Array, "n n"]
-    expected: Inexact[Array, " n"]
-    cov: Inexact[Array, "n n"]
-    diffuse: Any
+    belief: CovarianceForm
+    measurement: Measurement
+
+    @staticmethod
+    def of(step: Step) -> "Filtered":
+        white, belief = decorrelate(step.innovation.measurement())[0], step.carry.belief
+        # The other forms would gain nothing here, and can lose digits to a precise future.
+        form = SquareRoot if isinstance(belief, SquareRoot) else Joseph
+        news = white._replace(present=white.present & ~step.correction.foregone)
+        return Filtered(form.like(belief, belief.mean.dtype), news)
 
 
 @compiled
 def smooth(model: Any, data: Samples) -> SmoothResult:
-    @staged
-    def both_ways(job: Job) -> SmoothResult:
-        filtered = driver.sweep(job, filtered_belief)
-        rows = pair_up(job, filtered.reports)
-
-        def body(later: Backward, row: tuple) -> tuple[Backward, tuple[Array, Array]]:
-            here = compose(later, link(job, row))
-            return here, moments(here)
-
-        shapes = jax.eval_shape(jax.vmap(lambda row: link(job, row)), rows)
-        end = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
-        return result(filtered, *scan(body, end, rows, reverse=True)[1])
-
-    return both_ways(driver.prepare(model, None, data, None))
+    return staged(_both_ways)(with_prior_in_start(driver.prepare(model, None, data, None)))
 
 
 @compiled
-def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> Inexact[Array, "T n"]:
-    @staged
-    def both_ways(job: Job, noise: Inexact[Array, "T n"]) -> Array:
-        def body(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-            (x, diffuse), back = later, link(job, row[0])
-            x = back.mean + back.G @ (x - back.expected) + square_root(back.cov) @ row[1]
-            diffuse = diffuse if back.diffuse is None else back.diffuse + product(back.G, diffuse)
-            return (x, diffuse), jnp.where(jnp.any(diffuse != 0, axis=1), jnp.nan, x)
+def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> SmoothResult:
+    """A result whose `mean` is a random path, and which has no `cov`.
 
-        filtered = driver.sweep(job, filtered_belief)
-        end = jnp.zeros_like(job.carry.belief.mean), jnp.zeros_like(job.carry.belief.P)
-        path = scan(body, end, (pair_up(job, filtered.reports), noise), reverse=True)[1]
-        return jnp.where(filtered.ok, path, jnp.nan)
+    It is the smoothed mean when the prior, each transition and each measurement are all shifted
+    by a draw of their own noise.
+    """
+
+    @staged
+    def draw(job: Job, z: Array, w: Array, v: Array) -> SmoothResult:
+        out = _both_ways(with_prior_in_start(_shifted(job, w, v), z))
+        known = out.ok & jnp.isfinite(diagonal(out.cov))
+        return replace(out, mean=jnp.where(known, out.mean, jnp.nan), cov=None)
 
     job = driver.prepare(model, None, data, None)
-    return both_ways(job, jax.random.normal(key, (len(data.y), job.stages.n), job.samples.y.dtype))
+    return draw(job, *standard_noise(key, job))
 
 
-def filtered_belief(step: Step) -> CovarianceForm:
-    return step.carry.belief
+def standard_noise(key: PRNGKeyArray, job: Job) -> list[Array]:
+    """Standard normal draws for the first state, each transition and each measurement."""
+    y, n = job.samples.y, job.stages.n
+    pairs = zip(jax.random.split(key, 3), [(n,), (len(y), n), y.shape], strict=True)
+    return [jax.random.normal(key, shape, y.dtype) for key, shape in pairs]
 
 
-def result(filtered: Sweep, mean: Array, cov: Array) -> SmoothResult:
-    ok = filtered.ok & jnp.isfinite(mean[:1]).all() & jnp.all(jax.vmap(diagonal)(cov) >= 0)
+def with_prior_in_start(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
+    """A prior may be far wider than what the series leaves of it, so it is kept out of P."""
+    belief = job.carry.belief if job.carry.belief.start else job.carry.belief.with_start()
+    start = belief.start._replace(anchor=belief.mean).holding(belief.P, draw)
+    belief = replace(belief, mean=start.mean, start=start).with_cov(jnp.zeros_like(belief.P))
+    return replace(job, carry=job.carry._replace(belief=belief))
+
+
+def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
+    """`report(belief, later)` for each sample, where `later` is what those after it say."""
+
+    def body(later: Measurement, row: tuple) -> tuple[Measurement, Any]:
+        (belief, own), (varying, u) = row
+        moved = per_step.with_row(job.stages, varying).transition(belief, u)
+        later = backward.pull_back(later, moved.matrix, moved.cov, moved.offset_at(belief.mean))
+        return backward.join(later, own), report(belief, later)
+
+    values = per_step.rows_of(job.stages), job.samples.inputs
+    following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), values)
+    return scan(body, backward.silence(job.carry.belief.mean), (filtered, following), reverse=True)[
+        1
+    ]
+
+
+def smoothed(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, Bool[Array, ""]]:
+    after = belief.update(later)[0]
+    belief = replace(after, P=not_negative(after.P, diagonal(belief.P)))
+    return belief.mean, belief.cov, belief.ok & jnp.isfinite(belief.mean).all()
+
+
+def result(filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]) -> SmoothResult:
+    ok = filtered.ok & sound.all()
     return SmoothResult(mean, cov, jnp.where(ok, filtered.loglik, jnp.nan), ok)
 
 
-def pair_up(job: Job, filtered: CovarianceForm) -> tuple:
-    """The rows for `link`: each belief, the next step's values, and whether there is one."""
-    steps, values = len(filtered.mean), (per_step.rows_of(job.stages), job.samples.inputs)
-    following = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), values)
-    return filtered, following, jnp.arange(steps) < steps - 1
+def _both_ways(job: Job) -> SmoothResult:
+    filtered = driver.sweep(job, Filtered.of)
+    return result(filtered, *look_back(job, filtered.reports, smoothed))
 
 
-def link(job: Job, row: tuple) -> Backward:
-    belief, (varying, u), has_next = row
-    expected, F, Q, _ = per_step.with_row(job.stages, varying).transition(belief, u)
-    given, correction = belief.update(Measurement(F, F @ belief.mean, Q, jnp.ones(len(F), bool)))
-    given, G = select(has_next, given, belief), jnp.where(has_next, correction.gain, 0)
-    diffuse = None if given.diffuse is None else given.diffuse.directions
-    return Backward(belief.mean, G, expected, given.P, diffuse)
+def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Job:
+    """The job as the filter linearises it, with this standard noise added to every equation."""
 
+    def equations(before: CovarianceForm, seen: Measurement, row: tuple) -> tuple:
+        (varying, u, w, v), (H, y, R, present) = row, seen
+        moved = per_step.with_row(job.stages, varying).transition(before, u)
+        push = moved.offset_at(before.mean) + square_root(moved.cov) @ w
+        y += square_root(as_matrix("observation_cov", R, len(y))) @ v
+        return (moved.cov, R, moved.matrix, H), jnp.where(present, y, jnp.nan), push
 
-def compose(later: Backward, earlier: Backward) -> Backward:
-    G = earlier.G
-    return Backward(
-        mean=earlier.mean + G @ (later.mean - earlier.expected),
-        G=G @ later.G,
-        expected=later.expected,
-        cov=hermitian(earlier.cov + G @ later.cov @ adjoint(G)),
-        diffuse=None if later.diffuse is None else earlier.diffuse + product(G, later.diffuse),
+    after, seen = job.loop(job, lambda s: (s.carry.belief, s.innovation.measurement())).reports
+    before = jax.tree.map(
+        lambda x, xs: jnp.concatenate([x[None], xs])[:-1], job.carry.belief, after
     )
-
-
-def moments(back: Backward) -> tuple[Array, Array]:
-    if back.diffuse is None:
-        return back.mean, back.cov
-    return back.mean, with_infinite(back.cov, jnp.any(back.diffuse != 0, axis=1))
+    rows = per_step.rows_of(job.stages), job.samples.inputs, w, v
+    matrices, y, push = jax.vmap(equations)(before, seen, rows)
+    (Q, R, F, H), B = map(PerStep, matrices), jnp.eye(job.stages.n, dtype=y.dtype)
+    stages = LinearStages(Q, R, None, F, H, B=B, first_step=job.stages.first_step)
+    valid = job.valid & jnp.all(jnp.isfinite(y) == seen.present)
+    samples = job.samples._replace(y=y, inputs=push)
+    return replace(job, stages=stages, samples=samples, valid=valid, loop=through_time)

@@ -90,8 +90,8 @@ class StateSpaceStages(Stages):
 
     def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
         """The belief one step later: the time update."""
-        mean, F, Q, _ = self.transition(belief, u)
-        return belief.predict(F, Q, mean)
+        moved = self.transition(belief, u)
+        return belief.predict(moved.matrix, moved.cov, moved.value, moved.offset_at(belief.mean))
 
     def linearize(self, belief: CovarianceForm, sample: Samples) -> Linearization:
         observation, m = self.observation(belief, sample.inputs), len(sample.y)
@@ -111,10 +111,10 @@ class StateSpaceStages(Stages):
     def finite(self, carry: Carry) -> Bool[Array, ""]:
         return super().finite(carry) & jnp.isfinite(carry.belief.P).all()
 
-    def finish(self, carry: Carry, layout: Layout) -> KalmanState:
+    def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> KalmanState:
         # All models of a size and form hand out states of one structure.
-        rest = carry._replace(belief=carry.belief.with_diffuse(), memory=None)
-        return KalmanState(rest, carry.memory)
+        rest = carry._replace(belief=carry.belief.with_start(), memory=None)
+        return KalmanState(rest, carry.memory, ok=ok)
 
 
 def certain(x: Array) -> CovarianceForm:

@@ -30,9 +30,12 @@ class SteadyKalman(StateSpace):
         """The model's forecast, whose covariance grows."""
         return self.model.forecast(state, steps, inputs)
 
+    def _has_season(self) -> bool:
+        return self.model._has_season()
+
     def _stages(self) -> SteadyStages:
         linear = stages_of(self.model)
-        own = {"form": "joseph", "diffuse": False, "valid": self.ok & linear.valid}
+        own = {"form": "joseph", "valid": self.ok & linear.valid}
         return SteadyStages(**vars(linear) | own, predicted_cov=self.predicted_cov, cov=self.cov)
 
 

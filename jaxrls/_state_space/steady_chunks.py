@@ -60,13 +60,13 @@ def in_steady_chunks(job: Job, report: Report) -> Sweep:
 def _moving(job: Job, report: Report) -> Sweep:
     swept = through_time(job, lambda s: (report(s), s.carry.belief.P, s.correction.gain))
     reports, P, K = swept.reports
-    steady = jnp.isfinite(job.samples.y).all() & job.carry.belief.identified & _alike(P, P[-1])
+    steady = jnp.isfinite(job.samples.y).all() & ~job.carry.belief.starting & _alike(P, P[-1])
     carry = swept.carry._replace(memory=_Steadiness(K[-1], steady))
     return swept._replace(carry=carry, reports=reports)
 
 
 def _steady(job: Job, report: Report) -> Sweep:
-    stages, carry, belief = job.stages, job.carry, replace(job.carry.belief, diffuse=None)
+    stages, carry, belief = job.stages, job.carry, replace(job.carry.belief, start=None)
 
     def filter_mean(mean: Array, sample: Samples) -> tuple[Array, Array]:
         x = stages.transition(replace(belief, mean=mean), sample.inputs).value
@@ -80,7 +80,7 @@ def _steady(job: Job, report: Report) -> Sweep:
         innovation = stages.innovation(before.belief, observation, sample)
         complete = innovation.observed._replace(present=jnp.ones(len(sample.y), bool))
         after, correction = stages.update(before, innovation._replace(observed=complete))
-        after = after._replace(belief=replace(after.belief, diffuse=carry.belief.diffuse))
+        after = after._replace(belief=replace(after.belief, start=carry.belief.start))
         return Step(before.belief, innovation, correction, after)
 
     steps: Any = jax.vmap(one)(scan(filter_mean, belief.mean, job.samples)[1], job.samples)

@@ -19,7 +19,7 @@ from .._math.forms import COVARIANCE_FORMS
 from .kalman import FirstStep, Form, Kalman
 from .linear import LinearStages
 from .model import StateSpace
-from .parts import Block, Part, block_of, start_of, varies
+from .parts import Block, Motion, Part, Seasonal, block_of, start_of, varies
 from .results import KalmanResult, SmoothResult
 from .steady import SteadyKalman, steady_state
 
@@ -217,7 +217,11 @@ class Structural(StateSpace):
             raise ValueError(f"The model is only noise, and has no state. {fix}")
         F, H, Q, R = self.transition, self.observation, self.process_cov, self.observation_cov
         valid = functools.reduce(operator.and_, map(check, self.parts))
-        return LinearStages(Q, R, self.prior, F, H, form=self.form, diffuse=True, valid=valid)
+        how: dict = {"form": self.form, "timed": any(isinstance(x, Motion) for x in self.parts)}
+        return LinearStages(Q, R, self.prior, F, H, diffuse=True, valid=valid, **how)
+
+    def _has_season(self) -> bool:
+        return any(isinstance(part, Seasonal) for part in self.parts)
 
     def _plain_parts(self) -> tuple[Part, ...]:
         parts = unwrap(self.parts)

@@ -1,0 +1,73 @@
+"""Why a run was not ok. Nothing here is compiled unless one has failed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._base import Samples, checks, fault_of_basis, unwrap
+from .._base.arrays import Tree
+from .._execution import compiled
+from . import driver
+from .loops import through_time
+from .state import state_is_ok
+from .step import Step
+
+BROKEN = "the state that it began from had broken down already. Go on from an earlier one"
+#: In the order of `_faults`, from the most telling.
+_CAUSES = (
+    "the estimate or its variance overflowed or became NaN. Look for an unstable model, a function"
+    " that has no value there, a long stretch without information, or extreme units",
+    'rounding made a variance negative. Use form="sqrt", or no prior in place of a wide one',
+    "the measurement contradicts what the model takes for certain. Give it some noise",
+    "the log-likelihood overflowed. Look for a wild value, or extreme units",
+)
+
+
+def heard(out: Tree, model: Any, state: Any, data: Samples, length: Any = None) -> Tree:
+    """`out`, with a warning if it is not ok. The rest are the arguments that `driver.run` had."""
+    return checks.heard(out, lambda: cause(model, state, data, length))
+
+
+def heard_step(out: tuple[Any, Tree], model: Any, state: Any, sample: Samples) -> tuple[Any, Tree]:
+    """The same for the state and the row that `driver.step` gives."""
+    checks.heard(
+        out[1], lambda: cause(model, state, jax.tree.map(lambda x: np.asarray(x)[None], sample))
+    )
+    return out
+
+
+def cause(model: Any, state: Any, data: Samples, length: Any = None) -> str:
+    if state is not None and not state_is_ok(state):
+        return BROKEN
+    valid, faults = map(np.asarray, _faults(model, state, data, length))
+    if not valid:
+        # What could be seen has been refused already, unless the model was never constructed.
+        try:
+            driver.stages_of(unwrap(model)).check()
+        except ValueError as error:
+            return str(error).rstrip(".")
+        basis = getattr(unwrap(model), "basis", None)
+        return fault_of_basis(basis, data.inputs) or "an argument is invalid"
+    if not faults[:length].any():
+        return "its numbers overflowed or lost all their digits. Look for an unstable model"
+    sample, kind = np.argwhere(faults)[0]
+    return f"at sample {sample}, {_CAUSES[kind]}"
+
+
+@compiled
+def _faults(
+    model: driver.Estimator, state: Any, data: Samples, length: Any
+) -> tuple[Bool[Array, ""], Bool[Array, "T 4"]]:
+    """Whether the arguments are valid, and which of the `_CAUSES` each sample shows."""
+    job = driver.prepare(model, state, data, length)
+
+    def report(step: Step) -> Array:
+        scored = jnp.isfinite(step.correction.loglik).all()
+        return ~jnp.stack(
+            [job.stages.finite(step.carry), step.carry.belief.ok, step.correction.ok, scored]
+        )
+
+    return job.valid, through_time(job, report).reports

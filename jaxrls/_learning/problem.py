@@ -1,0 +1,105 @@
+"""What every search shares: the problem, and the record of its progress."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base import eps, select
+from .._execution import vary_together
+from .chart import Chart, Vector
+
+Scalar = Float[Array, ""]
+#: The furthest that a coordinate moves in one step, in its unit. A variance that leaps further
+#: can land where the loss is flat.
+REACH = 3.0
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Scalar
+    gradient: Vector
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+
+class Progress(NamedTuple):
+    """The best point so far, and the loss after each step. `active` marks nonzero gradients.
+
+    `unit` is a large step for each coordinate, as last measured.
+    """
+
+    best: Point
+    unit: Vector
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    stopped: Bool[Array, ""]
+    active: Bool[Array, " p"]
+    history: Float[Array, " max_steps"]
+
+
+class Problem(NamedTuple):
+    """What to minimise, and when to stop.
+
+    Attributes:
+        loss: A function of the chart's coordinates.
+        chart: What those are.
+        size: What a change of the loss compares with, given the loss.
+        tol: The share of that size which is negligible.
+        may_vanish: Whether the loss may be one that is zero at a perfect fit.
+        max_steps: The most steps to take.
+        report: Is told of the steps so far, and the latest loss.
+    """
+
+    loss: Callable[[Vector], Scalar]
+    chart: Chart
+    size: Callable[[Scalar], Scalar]
+    tol: Any
+    may_vanish: bool
+    max_steps: int
+    report: Callable[[Int[Array, ""], Scalar], None]
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, *jax.value_and_grad(self.loss)(x))
+
+    def noise(self, point: Point) -> Scalar:
+        """The rounding error of the loss."""
+        return 16 * eps(point.x) * jnp.maximum(jnp.abs(point.value), self.size(point.value))
+
+    def negligible(self, point: Point) -> Scalar:
+        return self.tol * self.size(point.value)
+
+    def steepness(self, point: Point, unit: Vector) -> Scalar:
+        """The most that a large step of any coordinate would change the loss by, at first."""
+        return jnp.abs(point.gradient * unit).max()
+
+    def is_flat(self, point: Point, unit: Vector) -> Bool[Array, ""]:
+        return self.steepness(point, unit) <= self.negligible(point)
+
+    def before(self, x: Vector) -> Progress:
+        """The progress before the first evaluation, at x."""
+        no, steps = jnp.array(False), jnp.array(0, jnp.int32)
+        nowhere = Point(x, jnp.array(jnp.nan, x.dtype), jnp.zeros_like(x))
+        history, active = jnp.full(self.max_steps, jnp.nan, x.dtype), jnp.zeros(x.shape, bool)
+        return Progress(nowhere, self.chart.unit, steps, no, no, active, history)
+
+    def record(self, progress: Progress, point: Point, keep: Array, counts: Array) -> Progress:
+        """Note an evaluation, which may be the best to `keep`, and may count as a step."""
+        steps = progress.steps + counts.astype(jnp.int32)
+        self.report(steps, point.value)
+        place = jnp.where(counts, progress.steps, self.max_steps)
+        return progress._replace(
+            best=select(keep, point, progress.best),
+            steps=steps,
+            active=progress.active | (point.gradient != 0),
+            history=progress.history.at[place].set(point.value, mode="drop"),
+        )
+
+
+def until_stopped(one_round: Callable, start: tuple) -> tuple:
+    """The last carry of a loop, whose first entry is its `Progress`."""
+    return jax.lax.while_loop(lambda carry: ~carry[0].stopped, one_round, vary_together(start))

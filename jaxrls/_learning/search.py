@@ -1,0 +1,92 @@
+"""The default search, as one compiled loop with one evaluation of the loss in each round.
+
+It sizes the scales by `Strides`, measures the other units by a `Survey`, and descends. Wherever
+the `Descent` ends, a whole survey has the last word: if that finds more, the descent goes on.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._base import eps, select
+from .chart import LOG, Vector
+from .problem import Point, Problem, Progress, Scalar, until_stopped
+from .quasi_newton import Descent
+from .strides import Strides
+from .survey import Survey
+
+STRIDING, SURVEYING, DESCENDING = range(3)
+#: The units are measured again once any scale has moved this far on its log scale.
+DRIFT = 6.0
+
+
+class _Search(NamedTuple):
+    """The state of each phase, and the one that is under way.
+
+    Attributes:
+        surveyed: Where the last survey began.
+        last: The loss after the last whole survey.
+        exact: Whether the descent ended with no more than rounding left of its step.
+    """
+
+    phase: Int[Array, ""]
+    strides: Strides
+    survey: Survey
+    descent: Descent
+    surveyed: Point
+    last: Scalar
+    exact: Bool[Array, ""]
+
+
+def search(
+    problem: Problem, x: Vector, task: Literal["minimise", "prepare", "verify"] = "minimise"
+) -> Progress:
+    """Go from x to a minimum, or only until the descent would begin, or only check that x is one."""
+    kinds, measured = problem.chart.kinds, problem.chart.measured
+
+    def one_round(carry: tuple[Progress, _Search]) -> tuple[Progress, _Search]:
+        progress, (phase, strides, survey, descent, surveyed, last, exact) = carry
+        here, unit, first = progress.best, progress.unit, jnp.isnan(progress.best.value)
+        striding, surveying, descending = (phase == each for each in range(3))
+        move = jnp.select([striding, surveying], [strides.move, survey.move], descent.move)
+        trial = problem.at(here.x + move)
+
+        strides, by_strides = strides.after(problem, here, trial)
+        survey, by_survey, found = survey.after(problem, here, trial, unit)
+        onward, by_descent = descent.after(problem, here, trial, unit)
+        accept = jnp.select([striding, surveying], [by_strides, by_survey], by_descent)
+        progress = problem.record(progress, trial, accept, accept & ~first)
+        best, unit = progress.best, jnp.where(surveying, found, unit)
+        descent, flat = select(descending, onward, descent), problem.is_flat(best, unit)
+
+        sized = striding & (strides.done | (task == "verify"))
+        arrived = descending & (flat | descent.stalled)
+        drifted = jnp.any((kinds == LOG) & (jnp.abs(best.x - surveyed.x) > DRIFT))
+        begins = sized | arrived | (descending & drifted & measured.any())
+        whole = arrived | (task != "minimise")
+        survey = select(begins, Survey.begin(problem, best, unit, progress.active, whole), survey)
+        surveyed = select(begins, best, surveyed)
+        tiny = jnp.abs(descent.direction) <= eps(x) ** 0.5 * (unit + jnp.abs(best.x))
+        exact = jnp.where(arrived, tiny.all() & problem.may_vanish & (best.value >= 0), exact)
+
+        # A descent that has stalled in rounding is let off with a gradient that is nearly flat.
+        ends = (begins | surveying) & survey.done
+        slack = problem.noise(best) + problem.negligible(best)
+        nearly = problem.steepness(best, unit) ** 2 <= slack * problem.size(best.value)
+        settled = flat | ((descent.stalled | (task == "verify")) & (nearly | exact))
+        converged = ends & survey.moves & settled & (surveyed.value - best.value <= slack)
+        in_vain = ends & survey.moves & ((last - best.value <= slack) | (task != "minimise"))
+        last = jnp.where(ends & survey.moves, best.value, last)
+        descent = select(ends, Descent.begin(best, unit), descent)
+
+        phase = jnp.where(ends, DESCENDING, jnp.where(begins, SURVEYING, phase))
+        stopped = converged | in_vain | (first & ~accept) | (progress.steps >= problem.max_steps)
+        progress = progress._replace(unit=unit, converged=converged, stopped=stopped)
+        return progress, _Search(phase, strides, survey, descent, surveyed, last, exact)
+
+    progress, no = problem.before(x), jnp.array(False)
+    here, unit = progress.best, progress.unit
+    phases = Strides.first(x), Survey.begin(problem, here, unit, no, no), Descent.begin(here, unit)
+    start = _Search(jnp.array(STRIDING), *phases, here, jnp.full_like(here.value, jnp.inf), no)
+    return until_stopped(one_round, (progress, start))[0]
