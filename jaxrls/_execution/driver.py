@@ -143,6 +143,16 @@ def when(
     return jax.lax.cond(rare, then, otherwise)
 
 
+def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
+    """A branch of `when` for which a gradient keeps nothing, since the other would pay for it."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
+def fits_on_tape(length: int, carry: PyTree) -> bool:
+    """Whether a gradient may store `length` of these carries."""
+    return length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= TAPE_BYTES
+
+
 def with_derivatives_of(twin: Callable, function: Callable) -> Callable:
     """`function`, which gives way to its equal `twin` wherever it is differentiated."""
     either = jax.custom_jvp(function)
@@ -160,8 +170,7 @@ def _row(i: int, x: Array | range) -> Array | int:
 
 def _scan_for(length: int, carry: Any) -> Callable:
     """The scan to use, if its gradient would store `length` of these carries."""
-    tape = length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
-    return jax.lax.scan if tape <= TAPE_BYTES else _scan_with_short_tape
+    return jax.lax.scan if fits_on_tape(length, carry) else _scan_with_short_tape
 
 
 def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool) -> Any:

@@ -33,8 +33,9 @@ ELEMENTWISE = {
     "stop_gradient", "sub", "xor",
 }  # fmt: skip
 STRUCTURAL = {
-    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "iota",
-    "pad", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack", "transpose", "unstack",
+    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "empty2",
+    "iota", "pad", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack", "transpose",
+    "unstack",
 }  # fmt: skip
 #: Fused into their users, these become a branch for each entry.
 SLOW_TO_FUSE = {"concatenate", "pad", "stack"} if OLD_XLA else set()

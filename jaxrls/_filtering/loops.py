@@ -1,5 +1,6 @@
 """The passage of `filter_step` through a series."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import Samples, per_step, replace, select, until
-from .._execution import scan, scan_in_chunks
+from .._execution import fits_on_tape, scan, scan_in_chunks, seldom, when
 from .state import Carry
 from .step import Step, filter_step
 
+#: From this many samples on, a second loop for after the start is worth compiling.
+LONG = 1024
 #: Picks what to keep of each step.
 Report = Callable[[Step], PyTree]
 
@@ -52,7 +55,32 @@ Loop = Callable[[Job, Report], Sweep]
 
 
 def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
-    """Take the samples one by one. `recompute` is that of `scan`."""
+    """Take the samples one by one. `recompute` is that of `scan`.
+
+    In a long series, the pieces that come after the start leave all of it out of their loop. That
+    changes the belief's structure, so it is not done beside a memory, which may hold beliefs too.
+    """
+    has_start = getattr(job.carry.belief, "start", None) is not None
+    if not has_start or job.carry.memory is not None or len(job.samples.y) < LONG:
+        return one_by_one(job, report, recompute)
+
+    def take(piece: Job, _: Array) -> Sweep:
+        carry, belief = piece.carry, piece.carry.belief
+
+        def without_start() -> Sweep:
+            plain = replace(piece, carry=carry._replace(belief=replace(belief, start=None)))
+            swept = one_by_one(replace(plain, length=None) if job.length is None else plain, report)
+            again = replace(swept.carry.belief, start=belief.start)
+            return swept._replace(carry=swept.carry._replace(belief=again))
+
+        short = job.length is None and piece.length < len(piece.samples.y)
+        whole = seldom(lambda piece: one_by_one(piece, report))
+        return when(belief.starting | short, lambda: whole(piece), without_start)
+
+    return in_pieces(take, job)
+
+
+def one_by_one(job: Job, report: Report, recompute: bool = True) -> Sweep:
     running = None if job.length is None else jnp.arange(len(job.samples.y)) < job.length
 
     def body(so_far: tuple[Sweep, Array], row: tuple) -> tuple[tuple[Sweep, Array], PyTree]:
@@ -71,6 +99,34 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
     rows = per_step.rows_of(job.stages), job.samples, running
     (end, _), reports = scan(body, start, rows, recompute=recompute)
     return end._replace(reports=reports, ok=end.ok & jnp.isfinite(end.loglik))
+
+
+def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
+    """`take(piece, first)` for about √T pieces of a series, each with the index of its first sample.
+
+    The last piece is padded, if it must be, and then stops at its `length`.
+    """
+    steps = len(job.samples.y)
+    sizes = range(max(math.isqrt(steps) // 2, 1), math.isqrt(steps) + 1)
+    size = max([size for size in sizes if steps % size == 0] or sizes)
+    end, count = steps if job.length is None else job.length, -(-steps // size)
+
+    def cut(x: Array) -> Array:
+        padding = [(0, count * size - steps)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(count, size, *x.shape[1:])
+
+    def body(carry: Carry, row: tuple) -> tuple[Carry, Sweep]:
+        varying, samples, first = row
+        stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
+        samples = samples._replace(y=until(end - first, samples.y, jnp.nan))
+        swept = take(replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first)
+        return swept.carry, swept._replace(carry=None)
+
+    rows = *jax.tree.map(cut, (per_step.rows_of(job.stages), job.samples)), size * jnp.arange(count)
+    tape = job.carry._replace(belief=replace(job.carry.belief, start=None))
+    carry, swept = scan(body, job.carry, rows, recompute=not fits_on_tape(steps, tape))
+    reports = jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:steps], swept.reports)
+    return Sweep(carry, reports, swept.loglik.sum(), swept.ok.all())
 
 
 def in_chunks(chunk: Callable[[Job], Sweep], job: Job, size: int) -> Sweep:

@@ -4,7 +4,6 @@ This is the backward half of the two-filter smoother, in square-root form. It in
 nor a covariance of the state, and a component may be exact, or missing.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
@@ -31,24 +30,25 @@ def pull_back(later: Measurement, F: Array, Q: Array, offset: Array) -> Measurem
 def join(a: Measurement, b: Measurement) -> Measurement:
     """n components that say all that those of a and b do, by weighted Gram–Schmidt."""
     H, y, variances, present = (jnp.concatenate(pair) for pair in zip(a, b, strict=True))
-    H, widest = jnp.where(present[:, None], H, 0), float(jnp.finfo(H.dtype).max) * eps(H)
+    rows = jnp.where(present[:, None], jnp.concatenate([H, y[:, None]], axis=1), 0)
+    weights, least = divide(1.0, variances), float(jnp.finfo(H.dtype).tiny) / eps(H)
 
-    def eliminate(rest: tuple, i: Array) -> tuple[tuple, tuple]:
-        # Each row that holds state i is an estimate of it. Average those, and keep what they
-        # have left. They are weighed against the best of them, since that may be exact.
-        H, y, magnitude = rest
-        holds = variances < widest * abs2(H[:, i])
-        x = jnp.where(holds, H[:, i], 0)
-        inverse = divide(1.0, x)
-        own = variances * abs2(inverse)
-        best = jax.lax.stop_gradient(jnp.where(holds, own, widest).min())
-        share = jnp.where(holds & (own == 0), 1, divide(best, own))
-        whole = divide(1.0, share.sum())
-        row, z = (whole * share * inverse) @ H, (whole * share * inverse) @ y
-        left = beyond_rounding(H - outer(x, row), magnitude), y - x * z
-        return (*left, jnp.maximum(magnitude, jnp.abs(left[0]))), (row, z, best * whole, whole > 0)
+    def eliminate(rest: tuple[Array, Array], i: Array) -> tuple[tuple, tuple]:
+        # Each row that holds state i is an estimate of it. Average those, or just the exact ones
+        # if there are any, and keep what the rows have left.
+        (rows, magnitude), x = rest, rest[0][:, i]
+        exact = variances < least * abs2(x)
+        shares = jnp.where(exact.any(), exact, weights) * x.conj()
+        total = (shares @ x).real
+        variance = divide(1.0, jnp.where(total > least, total, 0))
+        row = variance * (shares @ rows)
+        left = beyond_rounding(rows - outer(x, row), magnitude)
+        return (left, magnitude), (row, jnp.where(exact.any(), 0, variance), total > least)
 
-    return Measurement(*loop(eliminate, (H, y, jnp.abs(H)), range(H.shape[1]))[1])
+    n = H.shape[1]
+    magnitude = jnp.where(jnp.arange(n + 1)[None, :] < n, jnp.abs(rows), 0)
+    rows, variances, present = loop(eliminate, (rows, magnitude), range(n))[1]
+    return Measurement(rows[:, :n], rows[:, n], variances, present)
 
 
 def from_information(J: Inexact[Array, "n n"], eta: Inexact[Array, " n"]) -> Measurement:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, diagonal_matrix, eps, replace, select
 from .._base.arrays import Tree
-from .._execution import loop, when
+from .._execution import loop, seldom, when
 from . import diffuse, numerics
 from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
@@ -58,7 +58,7 @@ class CovarianceForm(Belief):
         """`then(start)` while anything of it remains."""
         if (start := self.start) is None:
             return otherwise
-        return when(start.remains, lambda: then(start), lambda: otherwise)
+        return when(start.remains, lambda: seldom(then)(start), lambda: otherwise)
 
     @property
     def starting(self) -> Bool[Array, ""]:

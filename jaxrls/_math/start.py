@@ -26,7 +26,7 @@ from .numerics import abs2, adjoint, beyond_rounding, divide, hermitian, ldl, ro
 FREE = 2**30
 #: A variance that is wide, if well conditioned, may yet meet a step that swamps the others. So
 #: unless P is as wide, folding waits for this many measurements, or longer if steps may be uneven.
-WAIT, LONG_WAIT = 32, 1024
+WAIT, LONG_WAIT, NEVER = 32, 1024, 2**31 - 1
 #: Folding may magnify rounding by this much.
 CONDITION = 1e3
 
@@ -88,8 +88,8 @@ class Start(NamedTuple):
             remains=jnp.array(True),
         )
 
-    def patient(self) -> Self:
-        return self._replace(wait=jnp.full_like(self.wait, LONG_WAIT))
+    def waiting(self, measurements: int) -> Self:
+        return self._replace(wait=jnp.full_like(self.wait, measurements))
 
     def astype(self, dtype: DTypeLike) -> Self:
         real = jnp.finfo(dtype).dtype

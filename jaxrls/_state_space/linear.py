@@ -11,6 +11,7 @@ from .._base.per_step import PerStep, entries, entry_shape
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
 from .._math.forms import CovarianceForm
+from .._math.start import LONG_WAIT
 from .stages import StateSpaceStages
 
 _STACK = "Wrap what varies with time in PerStep."
@@ -42,7 +43,8 @@ class LinearStages(StateSpaceStages):
         uneven = self.timed or isinstance(self.F, PerStep)
         if state is not None or not uneven or carry.belief.start is None:
             return carry
-        return carry._replace(belief=replace(carry.belief, start=carry.belief.start.patient()))
+        start = carry.belief.start.waiting(LONG_WAIT)
+        return carry._replace(belief=replace(carry.belief, start=start))
 
     @property
     def n(self) -> int:

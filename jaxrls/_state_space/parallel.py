@@ -5,18 +5,17 @@ that filter may be unstable. So the results are checked, and are otherwise found
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._base import Samples, checks, diagonal, eps, per_step, replace, select, until
+from .._base import Samples, checks, diagonal, eps, per_step, replace, select
 from .._base.arrays import Tree
-from .._execution import compiled, scan, when
+from .._execution import compiled, when
 from .._filtering import driver
-from .._filtering.loops import Job, Report, Sweep, through_time
+from .._filtering.loops import Job, Report, Sweep, in_pieces, one_by_one, through_time
 from .._filtering.step import Step, filter_step
 from .._math import backward
 from .._math.forms import CovarianceForm
@@ -99,16 +98,17 @@ def _all_at_once(elements: Element, job: Job, report: Report) -> Sweep:
         carry = head.carry._replace(belief=before)
         step = filter_step(per_step.with_row(job.stages, varying), carry, sample)
         counts, agrees = (t >= count) & (t < end), _agrees(step, totals.b[t], totals.C[t])
-        after = replace(select(t < end, step.carry.belief, before), start=first.start)
-        step = step._replace(carry=step.carry._replace(belief=after))
+        step = step._replace(carry=select(t < end, step.carry, carry))
         loglik = jnp.where(counts, step.correction.loglik.sum(), 0)
         return step.carry, report(step), loglik, ~counts | (step.ok & agrees)
 
     carries, reports, loglik, sound = jax.vmap(one)(time, per_step.rows_of(job.stages), job.samples)
-    carry = select(count < end, jax.tree.map(lambda x: x[-1], carries), head.carry)
+    carry = jax.tree.map(lambda x: x[-1], carries)
+    carry = carry._replace(belief=replace(carry.belief, start=first.start))
+    carry = select(count < end, carry, head.carry)
     reports = jax.vmap(select)(time < count, head.reports, reports)
     swept = Sweep(carry, reports, head.loglik + loglik.sum(), head.ok)
-    return when(~sound.all(), lambda: through_time(job, report), lambda: swept)
+    return when(~sound.all(), lambda: one_by_one(job, report), lambda: swept)
 
 
 def _agrees(step: Step, mean: Array, P: Array) -> Bool[Array, ""]:
@@ -124,29 +124,20 @@ def _through_start(job: Job, report: Report) -> tuple[Sweep, Int[Array, ""]]:
 
     The reports have a row for every sample, but only those so far have a meaning.
     """
-    steps = len(job.samples.y)
-    size, chunks = (math.isqrt(steps), steps) if job.carry.belief.start else (1, 1)
-    end = steps if job.length is None else job.length
 
-    def taken(carry: Any, begin: Array) -> Sweep:
-        index = jnp.minimum(begin + jnp.arange(size), steps - 1)
-        stages = per_step.map_rows(lambda x: x[index], job.stages)
-        y, u, _, layout = jax.tree.map(lambda x: x[index], job.samples)
-        samples = Samples(until(end - begin, y, jnp.nan), u, None, layout)
-        piece = replace(job, stages=stages, carry=carry, samples=samples, length=end - begin)
-        return through_time(piece, report)
+    def taken(piece: Job) -> Sweep:
+        return one_by_one(piece, lambda step: (report(step), jnp.array(True)))
 
-    shapes = jax.eval_shape(taken, job.carry, 0)
-    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(
-        ok=jnp.array(True)
-    )
+    if job.carry.belief.start is None:
+        stages = per_step.map_rows(lambda x: x[:1], job.stages)
+        first = one_by_one(replace(job, stages=stages, samples=jax.tree.map(lambda x: x[:1], job.samples)), report)
+        rows = jax.tree.map(lambda x: jnp.repeat(x, len(job.samples.y), axis=0), first.reports)
+        return first._replace(reports=rows), jnp.array(1)
 
-    def chunk(carry: Any, begin: Array) -> tuple[Any, tuple[Sweep, Array]]:
-        needed = (begin == 0) | carry.belief.starting
-        swept = when(needed, lambda: taken(carry, begin), lambda: nothing._replace(carry=carry))
-        return swept.carry, (swept._replace(carry=None), needed)
+    def take(piece: Job, first: Array) -> Sweep:
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(taken, piece))
+        skipped = blank._replace(carry=piece.carry, ok=jnp.array(True))
+        return when((first == 0) | piece.carry.belief.starting, lambda: taken(piece), lambda: skipped)
 
-    carry, (swept, needed) = scan(chunk, job.carry, jnp.arange(0, chunks, size))
-    rows = jnp.minimum(jnp.arange(steps), len(needed) * size - 1)
-    reports = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[rows], swept.reports)
-    return Sweep(carry, reports, swept.loglik.sum(), swept.ok.all()), needed.sum() * size
+    swept = in_pieces(take, job)
+    return swept._replace(reports=swept.reports[0]), swept.reports[1].sum()

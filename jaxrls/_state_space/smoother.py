@@ -20,6 +20,7 @@ from .._math import backward
 from .._math.belief import Measurement, decorrelate
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, not_negative
 from .._math.numerics import square_root
+from .._math.start import NEVER
 from .linear import LinearStages
 from .results import SmoothResult
 
@@ -36,7 +37,7 @@ class Filtered(NamedTuple):
         # The other forms would gain nothing here, and can lose digits to a precise future.
         form = SquareRoot if isinstance(belief, SquareRoot) else Joseph
         news = white._replace(present=white.present & ~step.correction.foregone)
-        return Filtered(form.like(belief, belief.mean.dtype), news)
+        return Filtered(form.like(belief, belief.mean.dtype).with_start(), news)
 
 
 @compiled
@@ -70,9 +71,12 @@ def standard_noise(key: PRNGKeyArray, job: Job) -> list[Array]:
 
 
 def with_prior_in_start(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
-    """A prior may be far wider than what the series leaves of it, so it is kept out of P."""
+    """Keep the prior out of P, and all that the start learns, until P is as wide by itself.
+
+    They may be far wider than what the whole series leaves of them, and in P would cancel.
+    """
     belief = job.carry.belief if job.carry.belief.start else job.carry.belief.with_start()
-    start = belief.start._replace(anchor=belief.mean).holding(belief.P, draw)
+    start = belief.start._replace(anchor=belief.mean).holding(belief.P, draw).waiting(NEVER)
     belief = replace(belief, mean=start.mean, start=start).with_cov(jnp.zeros_like(belief.P))
     return replace(job, carry=job.carry._replace(belief=belief))
 
@@ -119,9 +123,9 @@ def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Jo
         y += square_root(as_matrix("observation_cov", R, len(y))) @ v
         return (moved.cov, R, moved.matrix, H), jnp.where(present, y, jnp.nan), push
 
-    after, seen = job.loop(job, lambda s: (s.carry.belief, s.innovation.measurement())).reports
+    after, seen = job.loop(job, lambda s: (s.carry.belief.with_start(), s.innovation.measurement())).reports
     before = jax.tree.map(
-        lambda x, xs: jnp.concatenate([x[None], xs])[:-1], job.carry.belief, after
+        lambda x, xs: jnp.concatenate([x[None], xs])[:-1], job.carry.belief.with_start(), after
     )
     rows = per_step.rows_of(job.stages), job.samples.inputs, w, v
     matrices, y, push = jax.vmap(equations)(before, seen, rows)
