@@ -67,7 +67,7 @@ def on_minibatches(
         in_units = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
         adam = optax.adam(optax.cosine_decay_schedule(0.1, problem.max_steps), b2=0.99)
         optimizer = optax.chain(in_units, adam, in_units)
-    stepper, length = _Stepper(optimizer, problem), min(max(problem.max_steps // 8, 10), 100)
+    stepper, length = _Stepper(optimizer, problem), min(max(problem.max_steps // 8, 20), 100)
 
     def one_round(carry: tuple) -> tuple:
         progress, raw, state, key, earlier, window = carry

@@ -63,7 +63,8 @@ class Descent(NamedTuple):
         )
         far_enough = (new_slope >= 0.9 * slope) | (self.step >= furthest)
         accept = lower & (far_enough | (self.trials >= TRIALS // 2))
-        idle = jnp.where(here.value - trial.value <= noise, self.idle + 1, 0)
+        by_slopes = -self.step * (slope + new_slope) / 2 > jnp.minimum(noise, problem.negligible(here) / 100)
+        idle = jnp.where((here.value - trial.value > noise) | by_slopes, 0, self.idle + 1)
 
         low, high = jnp.where(lower, self.step, self.low), jnp.where(lower, self.high, self.step)
         shorter = jnp.where(low > 0, (low + high) / 2, high / 4)

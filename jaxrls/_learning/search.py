@@ -4,6 +4,7 @@ It sizes the scales by `Strides`, measures the other units by a `Survey`, and de
 the `Descent` ends, a whole survey has the last word: if that finds more, the descent goes on.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -73,8 +74,10 @@ def search(
         # A descent that has stalled in rounding is let off with a gradient that is nearly flat.
         ends = (begins | surveying) & survey.done
         slack = problem.noise(best) + problem.negligible(best)
-        nearly = problem.steepness(best, unit) ** 2 <= slack * problem.size(best.value)
+        nearly = problem.steepness(best, unit) <= problem.tol**0.5 * problem.size(best.value)
         settled = flat | ((descent.stalled | (task == "verify")) & (nearly | exact))
+        # Next to overflow, the slope of a scale that is running away can round to zero.
+        settled &= ~jnp.any((kinds == LOG) & (best.x > 0.9 * math.log(jnp.finfo(x.dtype).max)))
         converged = ends & survey.moves & settled & (surveyed.value - best.value <= slack)
         in_vain = ends & survey.moves & ((last - best.value <= slack) | (task != "minimise"))
         last = jnp.where(ends & survey.moves, best.value, last)

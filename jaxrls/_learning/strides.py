@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._base import select
 from .chart import LOG, Vector
 from .problem import REACH, Point, Problem
 
@@ -17,35 +18,45 @@ SLIGHT = 2e-3
 
 
 class Strides(NamedTuple):
-    """Each coordinate's next `move`, its `length` when it does move, and if it has `turned`."""
+    """The next stride of each value, which multiplies it by exp(heading × length).
+
+    Attributes:
+        move: That stride, in its coordinate.
+        heading: Up, down or neither.
+        length: How far.
+        turned: Whether it has gone too far once, and so is of about the right size.
+    """
 
     move: Vector
+    heading: Vector
     length: Vector
     turned: Bool[Array, " p"]
 
     @staticmethod
     def first(x: Vector) -> "Strides":
         """These go nowhere, and so evaluate the start."""
-        return Strides(jnp.zeros_like(x), jnp.full_like(x, 0.5), jnp.zeros(x.shape, bool))
+        zeros = jnp.zeros_like(x)
+        return Strides(zeros, zeros, zeros + 0.5, jnp.zeros(x.shape, bool))
 
     @property
     def done(self) -> Bool[Array, ""]:
-        return jnp.all(self.turned | (jnp.abs(self.move) < 0.1))
+        return jnp.all(self.turned | (jnp.abs(self.heading) * self.length < 0.1))
 
     def after(self, problem: Problem, here: Point, trial: Point) -> tuple[Self, Bool[Array, ""]]:
         """The next strides, and whether to go to the trial."""
+        is_log, moved = problem.chart.kinds == LOG, self.heading != 0
         accept = trial.finite & ~(trial.value > here.value + problem.noise(here))
-        turns = trial.finite & (self.move * trial.gradient > 0)
-        shorten = turns | (~accept & ~turns.any())
-        length = jnp.where(
-            accept & (self.move != 0), jnp.minimum(2 * self.length, REACH), self.length
-        )
-        length = jnp.where(shorten, self.length / 4, length)
+        turns = (trial.finite & (self.move * trial.gradient > 0)) | (moved & ~is_log & ~accept)
+        length = jnp.where(accept & moved, jnp.minimum(2 * self.length, REACH), self.length)
+        length = jnp.where(turns | (~accept & ~turns.any()), self.length / 4, length)
 
-        gradient = jnp.where(accept, trial.gradient, here.gradient)
-        size = problem.size(jnp.where(accept, trial.value, here.value))
-        # One that is too small has a slight gradient too, but that grows as it rises.
+        (x, value, gradient), turned = select(accept, trial, here), self.turned | turns
+        size = problem.size(value)
+        # A scale that is too small has a slight gradient too, but that grows as it rises.
         fading = (-gradient < SLIGHT**2 * size) & (trial.gradient > here.gradient)
-        heading = jnp.where(gradient > SLIGHT * size, -1, (gradient < 0) & ~fading)
-        move = jnp.where(problem.chart.kinds == LOG, heading * length, 0)
-        return type(self)(move, length, self.turned | turns), accept
+        heading = jnp.where(gradient > SLIGHT * size, -1.0, (gradient < 0) & ~fading)
+        # A plain number that is far too large acts as a scale, and shrinks like one.
+        shrinks = problem.chart.measured & ~turned & (gradient * x > size / 4)
+        heading = jnp.where(is_log, heading, jnp.where(shrinks, -1, 0)).astype(x.dtype)
+        move = jnp.where(is_log, heading * length, x * jnp.expm1(heading * length))
+        return type(self)(move, heading, length, turned), accept
