@@ -73,9 +73,12 @@ def _correlations(xp: Any, x: Any, unbounded: bool) -> tuple[Any, Any, Any]:
         on_diagonal = xp.broadcast_to(xp.eye(x.shape[-1], dtype=bool), x.shape)
         x = xp.where(on_diagonal & (x == xp.inf), 1, x)
     variances = (diagonal(x) if xp is jnp else x.diagonal(0, -2, -1).real)[..., None]
-    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
+    # A variance can underflow before its covariances do, as that of a very short step does.
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    scale = xp.sqrt(xp.where(variances >= tiny, variances, 1))
     C = x / scale / scale.mT
-    return C, xp.abs(C - C.mT.conj()) <= eps(x) ** 0.5, (variances > 0) | (C == 0)
+    consistent = (variances >= tiny) | ((variances >= 0) & (xp.abs(C) <= tiny**0.5))
+    return C, xp.abs(C - C.mT.conj()) <= eps(x) ** 0.5, consistent
 
 
 def _least_eigenvalue(x: Any, definite: bool) -> float:

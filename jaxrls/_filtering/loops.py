@@ -119,7 +119,9 @@ def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
         varying, samples, first = row
         stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
         samples = samples._replace(y=until(end - first, samples.y, jnp.nan))
-        swept = take(replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first)
+        swept = take(
+            replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first
+        )
         return swept.carry, swept._replace(carry=None)
 
     rows = *jax.tree.map(cut, (per_step.rows_of(job.stages), job.samples)), size * jnp.arange(count)

@@ -63,7 +63,9 @@ class Descent(NamedTuple):
         )
         far_enough = (new_slope >= 0.9 * slope) | (self.step >= furthest)
         accept = lower & (far_enough | (self.trials >= TRIALS // 2))
-        by_slopes = -self.step * (slope + new_slope) / 2 > jnp.minimum(noise, problem.negligible(here) / 100)
+        by_slopes = -self.step * (slope + new_slope) / 2 > jnp.minimum(
+            noise, problem.negligible(here) / 100
+        )
         idle = jnp.where((here.value - trial.value > noise) | by_slopes, 0, self.idle + 1)
 
         low, high = jnp.where(lower, self.step, self.low), jnp.where(lower, self.high, self.step)
@@ -77,6 +79,6 @@ def _aim(memory: Any, point: Point, unit: Vector, idle: Array, afresh: bool = Fa
     gradient, zero = point.gradient * unit, jnp.zeros((), unit.dtype)
     direction, memory = _LBFGS.update(gradient, memory, point.x / unit)
     downhill = (not afresh) & (direction @ gradient > 0) & jnp.isfinite(direction).all()
-    direction = -jnp.where(downhill, direction, 0.1 * gradient / jnp.abs(gradient).max())
+    direction = -jnp.where(downhill, direction, 0.3 * gradient / jnp.abs(gradient).max())
     step = jnp.minimum(1, REACH / jnp.abs(direction).max())
     return Descent(memory, direction * unit, step, zero, zero + jnp.inf, jnp.array(0), idle)

@@ -36,7 +36,7 @@ class Strides(NamedTuple):
     def first(x: Vector) -> "Strides":
         """These go nowhere, and so evaluate the start."""
         zeros = jnp.zeros_like(x)
-        return Strides(zeros, zeros, zeros + 0.5, jnp.zeros(x.shape, bool))
+        return Strides(zeros, zeros, zeros + 1, jnp.zeros(x.shape, bool))
 
     @property
     def done(self) -> Bool[Array, ""]:

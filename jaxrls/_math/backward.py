@@ -37,13 +37,14 @@ def join(a: Measurement, b: Measurement) -> Measurement:
         # Each row that holds state i is an estimate of it. Average those, or just the exact ones
         # if there are any, and keep what the rows have left.
         (rows, magnitude), x = rest, rest[0][:, i]
-        exact = variances < least * abs2(x)
+        exact = (x != 0) & (variances <= least * abs2(x))
         shares = jnp.where(exact.any(), exact, weights) * x.conj()
         total = (shares @ x).real
-        variance = divide(1.0, jnp.where(total > least, total, 0))
+        said = exact.any() | (total > least)
+        variance = divide(1.0, jnp.where(said, total, 0))
         row = variance * (shares @ rows)
         left = beyond_rounding(rows - outer(x, row), magnitude)
-        return (left, magnitude), (row, jnp.where(exact.any(), 0, variance), total > least)
+        return (left, magnitude), (row, jnp.where(exact.any(), 0, variance), said)
 
     n = H.shape[1]
     magnitude = jnp.where(jnp.arange(n + 1)[None, :] < n, jnp.abs(rows), 0)

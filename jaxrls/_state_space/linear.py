@@ -3,14 +3,17 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._base import Samples, check_size, checks, diagonal, replace, select
 from .._base.per_step import PerStep, entries, entry_shape
+from .._execution import scan
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
 from .._math.forms import CovarianceForm
+from .._math.numerics import outer
 from .._math.start import LONG_WAIT
 from .stages import StateSpaceStages
 
@@ -26,14 +29,19 @@ class LinearStages(StateSpaceStages):
     D: Any = eqx.field(default=None, kw_only=True)
     #: Whether F depends on the time between samples, which a later call may change.
     timed: bool = eqx.field(static=True, default=False, kw_only=True)
+    #: What the belief's states are measured in, if not in the model's own units.
+    units: Any = eqx.field(default=None, kw_only=True)
 
     def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
         F = jnp.atleast_2d(self.F).astype(belief.mean.dtype)
-        offset = _drive("control", self.B, u, F)
-        return Linearization(F @ belief.mean + offset, F, self.process_cov(F), offset)
+        offset, Q = _drive("control", self.B, u, F), self.process_cov(F)
+        if (s := self.units) is not None:
+            F, offset, Q = F * outer(1 / s, s), offset / s, Q / outer(s, s)
+        return Linearization(F @ belief.mean + offset, F, Q, offset)
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
         H = jnp.atleast_2d(self.H).astype(belief.mean.dtype)
+        H = H if self.units is None else H * self.units[None, :]
         offset = _drive("feedthrough", self.D, u, H)
         value = jnp.where(jnp.isfinite(H), H, 0) @ belief.mean + offset
         return Linearization(value, H, self.observation_cov(H, compact=True), offset)
@@ -45,6 +53,25 @@ class LinearStages(StateSpaceStages):
             return carry
         start = carry.belief.start.waiting(LONG_WAIT)
         return carry._replace(belief=replace(carry.belief, start=start))
+
+    def natural_units(self) -> Float[Array, " n"]:
+        """For each state, a power of two of which one changes a measurement by about one.
+
+        A state that is not measured takes its unit from those that it drives.
+        """
+
+        def largest(matrix: Any) -> Array:
+            rows = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(entries(matrix))))
+            return jnp.atleast_2d(
+                rows.max(axis=0, initial=0) if isinstance(matrix, PerStep) else rows
+            )
+
+        def spread(seen: Array, _: Array) -> tuple[Array, None]:
+            return jnp.where(seen > 0, seen, (seen[:, None] * F).max(axis=0)), None
+
+        F, H = largest(self.F), largest(self.H)
+        seen = scan(spread, H.max(axis=0), jnp.arange(self.n))[0]
+        return jnp.ldexp(jnp.ones_like(seen), -jnp.frexp(seen)[1])
 
     @property
     def n(self) -> int:

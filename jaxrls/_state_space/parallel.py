@@ -35,7 +35,7 @@ def run(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tupl
 
 @compiled
 def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
-    job = smoother.with_prior_in_start(driver.prepare(model, None, data, None))
+    job = smoother.prepared(driver.prepare(model, None, data, None))
     job, elements, invertible = _in_parallel(job)
     filtered = driver.sweep(job, smoother.Filtered.of)
     beliefs = filtered.reports.belief
@@ -53,7 +53,7 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     trusted = accurate.all() & jnp.isfinite(later.y).all()
     in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x: x)
     later = when(~trusted, in_sequence, lambda: later)
-    return smoother.result(filtered, *jax.vmap(smoother.smoothed)(beliefs, later)), invertible
+    return smoother.result(job, filtered, *jax.vmap(smoother.smoothed)(beliefs, later)), invertible
 
 
 def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:
@@ -130,14 +130,18 @@ def _through_start(job: Job, report: Report) -> tuple[Sweep, Int[Array, ""]]:
 
     if job.carry.belief.start is None:
         stages = per_step.map_rows(lambda x: x[:1], job.stages)
-        first = one_by_one(replace(job, stages=stages, samples=jax.tree.map(lambda x: x[:1], job.samples)), report)
+        first = one_by_one(
+            replace(job, stages=stages, samples=jax.tree.map(lambda x: x[:1], job.samples)), report
+        )
         rows = jax.tree.map(lambda x: jnp.repeat(x, len(job.samples.y), axis=0), first.reports)
         return first._replace(reports=rows), jnp.array(1)
 
     def take(piece: Job, first: Array) -> Sweep:
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(taken, piece))
         skipped = blank._replace(carry=piece.carry, ok=jnp.array(True))
-        return when((first == 0) | piece.carry.belief.starting, lambda: taken(piece), lambda: skipped)
+        return when(
+            (first == 0) | piece.carry.belief.starting, lambda: taken(piece), lambda: skipped
+        )
 
     swept = in_pieces(take, job)
     return swept._replace(reports=swept.reports[0]), swept.reports[1].sum()

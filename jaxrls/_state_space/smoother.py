@@ -19,7 +19,7 @@ from .._filtering.step import Step
 from .._math import backward
 from .._math.belief import Measurement, decorrelate
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, not_negative
-from .._math.numerics import square_root
+from .._math.numerics import outer, square_root
 from .._math.start import NEVER
 from .linear import LinearStages
 from .results import SmoothResult
@@ -42,7 +42,7 @@ class Filtered(NamedTuple):
 
 @compiled
 def smooth(model: Any, data: Samples) -> SmoothResult:
-    return staged(_both_ways)(with_prior_in_start(driver.prepare(model, None, data, None)))
+    return staged(_both_ways)(prepared(driver.prepare(model, None, data, None)))
 
 
 @compiled
@@ -55,7 +55,7 @@ def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> SmoothResu
 
     @staged
     def draw(job: Job, z: Array, w: Array, v: Array) -> SmoothResult:
-        out = _both_ways(with_prior_in_start(_shifted(job, w, v), z))
+        out = _both_ways(prepared(_shifted(job, w, v), z))
         known = out.ok & jnp.isfinite(diagonal(out.cov))
         return replace(out, mean=jnp.where(known, out.mean, jnp.nan), cov=None)
 
@@ -70,12 +70,19 @@ def standard_noise(key: PRNGKeyArray, job: Job) -> list[Array]:
     return [jax.random.normal(key, shape, y.dtype) for key, shape in pairs]
 
 
-def with_prior_in_start(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
+def prepared(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
     """Keep the prior out of P, and all that the start learns, until P is as wide by itself.
 
-    They may be far wider than what the whole series leaves of them, and in P would cancel.
+    They may be far wider than what the whole series leaves of them, and in P would cancel. Since
+    the whole model is in view, unknown states are also put in units that give good pivots.
     """
-    belief = job.carry.belief if job.carry.belief.start else job.carry.belief.with_start()
+    belief = job.carry.belief
+    if belief.start is None:
+        belief = belief.with_start()
+    elif type(job.stages) is LinearStages:
+        units = job.stages.natural_units()
+        belief = replace(belief, mean=belief.mean / units, P=belief.P / outer(units, units))
+        job = replace(job, stages=replace(job.stages, units=units))
     start = belief.start._replace(anchor=belief.mean).holding(belief.P, draw).waiting(NEVER)
     belief = replace(belief, mean=start.mean, start=start).with_cov(jnp.zeros_like(belief.P))
     return replace(job, carry=job.carry._replace(belief=belief))
@@ -92,9 +99,8 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
 
     values = per_step.rows_of(job.stages), job.samples.inputs
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), values)
-    return scan(body, backward.silence(job.carry.belief.mean), (filtered, following), reverse=True)[
-        1
-    ]
+    end = backward.silence(job.carry.belief.mean)
+    return scan(body, end, (filtered, following), reverse=True)[1]
 
 
 def smoothed(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, Bool[Array, ""]]:
@@ -103,14 +109,18 @@ def smoothed(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, 
     return belief.mean, belief.cov, belief.ok & jnp.isfinite(belief.mean).all()
 
 
-def result(filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]) -> SmoothResult:
-    ok = filtered.ok & sound.all()
+def result(
+    job: Job, filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]
+) -> SmoothResult:
+    ok, units = filtered.ok & sound.all(), getattr(job.stages, "units", None)
+    if units is not None:
+        mean, cov = mean * units[None], cov * outer(units, units)[None]
     return SmoothResult(mean, cov, jnp.where(ok, filtered.loglik, jnp.nan), ok)
 
 
 def _both_ways(job: Job) -> SmoothResult:
     filtered = driver.sweep(job, Filtered.of)
-    return result(filtered, *look_back(job, filtered.reports, smoothed))
+    return result(job, filtered, *look_back(job, filtered.reports, smoothed))
 
 
 def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Job:
@@ -123,10 +133,11 @@ def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Jo
         y += square_root(as_matrix("observation_cov", R, len(y))) @ v
         return (moved.cov, R, moved.matrix, H), jnp.where(present, y, jnp.nan), push
 
-    after, seen = job.loop(job, lambda s: (s.carry.belief.with_start(), s.innovation.measurement())).reports
-    before = jax.tree.map(
-        lambda x, xs: jnp.concatenate([x[None], xs])[:-1], job.carry.belief.with_start(), after
-    )
+    def report(step: Step) -> tuple[CovarianceForm, Measurement]:
+        return step.carry.belief.with_start(), step.innovation.measurement()
+
+    first, (after, seen) = job.carry.belief.with_start(), job.loop(job, report).reports
+    before = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs])[:-1], first, after)
     rows = per_step.rows_of(job.stages), job.samples.inputs, w, v
     matrices, y, push = jax.vmap(equations)(before, seen, rows)
     (Q, R, F, H), B = map(PerStep, matrices), jnp.eye(job.stages.n, dtype=y.dtype)
