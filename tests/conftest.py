@@ -1,8 +1,11 @@
 import os
 
-import jax
-
+# Each test process has one core, and the oracles' threads would only fight over it.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+
+import jax  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -49,6 +49,16 @@ def state_space(n=N, m=M, steps=T, seed=0, missing=0.3):
     return F, rng.normal(size=(m, n)), covariance(rng, n), covariance(rng, m), y
 
 
+def not_ok(match="not ok"):
+    return pytest.warns(UserWarning, match=match)
+
+
+def matrices(model):
+    """F, H, Q and R, for an oracle."""
+    found = model.transition, model.observation, model.process_cov, model.observation_cov
+    return [np.asarray(getattr(x, "array", x), float) for x in found]
+
+
 def slopes(f, x, h=1e-5):
     """Central differences, with the argument's axis last."""
     return np.stack([(f(x + h * e) - f(x - h * e)) / (2 * h) for e in np.eye(len(x))], axis=-1)

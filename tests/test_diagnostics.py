@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import statsmodels.api as sm
 
 import jaxrls
@@ -45,3 +46,28 @@ def test_a_barely_identified_start_spoils_neither_r2_nor_the_picture():
 def test_errors_are_standardized_whoever_estimated_the_noise():
     for out in RLS(1.0).run(X, 1000 * y), lstsq(X, 1000 * y):
         assert 0.8 < np.nanmean(diagnose(out).errors ** 2) < 1.2
+
+
+def test_errors_are_paired_by_their_distance_in_time():
+    rng = np.random.default_rng(0)
+    white = rng.normal(size=412)
+    echo, gaps = white[12:] + 0.5 * white[:-12], rng.random(400) < 0.25
+
+    def run(errors):
+        """A model that predicts zero, so that its errors are the data."""
+        return Kalman(0.0, 1.0, 0.0, 1.25, prior=jaxrls.Gaussian(0.0, 0.0)).run(errors)
+
+    out = run(np.where(gaps, np.nan, echo))
+    found, z = diagnose(out), (out.error - np.nanmean(out.error)) / np.nanstd(out.error)
+    assert found.autocorrelation[11] == pytest.approx(0.4, abs=0.08)
+    assert found.autocorrelation[11] == pytest.approx(np.nanmean(z[12:] * z[:-12]), rel=0.06)
+    assert found.ljung_box.pvalue < 0.001
+    axes = plot.diagnostics(out)
+    close([bar.get_height() for bar in axes.flat[1].patches], list(found.autocorrelation))
+    plt.close(axes.flat[0].figure)
+
+    noises = np.where(rng.random((200, 400)) < 0.5, np.nan, rng.normal(size=(200, 400)))
+    assert 0.01 <= np.mean([diagnose(run(e)).ljung_box.pvalue < 0.05 for e in noises]) <= 0.1
+    alternate = diagnose(run(np.where(np.arange(400) % 2, np.nan, echo)))
+    assert np.isnan(alternate.autocorrelation[::2]).all()
+    assert alternate.ljung_box.pvalue < 0.001

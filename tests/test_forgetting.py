@@ -8,7 +8,7 @@ from jaxrls import RLS, Gaussian, PerStep
 from jaxrls.forgetting import Adaptive, Directional, Resetting, Stabilized, Strategy, Window
 
 from .oracles import direct_fit, discounted_fit
-from .support import N, T, close, covariance, regression
+from .support import N, T, close, covariance, not_ok, regression
 
 X, y = regression(gaps=True)
 rng = np.random.default_rng(9)
@@ -174,4 +174,5 @@ def test_what_a_form_cannot_serve_is_not_ok(form, change):
         def forget(self, belief, memory, X):
             return change(belief, X), memory
 
-    assert not RLS(Own(), form=form).run(*regression()).ok
+    with not_ok():
+        assert not RLS(Own(), form=form).run(*regression()).ok

@@ -102,7 +102,7 @@ def one_by_one(job: Job, report: Report, recompute: bool = True) -> Sweep:
 
 
 def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
-    """`take(piece, first)` for about √T pieces of a series, each with the index of its first sample.
+    """`take(piece, first)` for about √T pieces of a series, with each one's first index.
 
     The last piece is padded, if it must be, and then stops at its `length`.
     """

@@ -147,7 +147,7 @@ def _is_stationary(
     """Whether two windows share one place, and their mean gradient is within its noise of zero.
 
     A scale that is on its way to a bound, with little left to gain, counts as being there. At
-    the `last` step, where a schedule may have all but stopped the wandering, so does a slight drift.
+    the `last` step, where a schedule may have stilled the wandering, so does a slight drift.
     """
     both, kinds = earlier.merged(later), problem.chart.kinds
     x, value, gradient = both.mean

@@ -43,7 +43,7 @@ class _Search(NamedTuple):
 def search(
     problem: Problem, x: Vector, task: Literal["minimise", "prepare", "verify"] = "minimise"
 ) -> Progress:
-    """Go from x to a minimum, or only until the descent would begin, or only check that x is one."""
+    """Go from x to a minimum, or only until the descent would begin, or just check x."""
     kinds, measured = problem.chart.kinds, problem.chart.measured
 
     def one_round(carry: tuple[Progress, _Search]) -> tuple[Progress, _Search]:

@@ -1,6 +1,7 @@
 """Rows are taken by position. These warn of dates that say otherwise."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -49,26 +50,32 @@ def _disorder(dates: Any) -> str:
 
 def _hole(dates: Any) -> str:
     """A step half as long again as is usual. Months, years and summer time differ by less."""
-    if len(dates) < 3 or dates.freq is not None or dates.inferred_freq is not None:
+    if len(dates) < 3 or dates.freq is not None:
         return ""
     steps = (dates[1:] - dates[:-1]).to_numpy()
     usual = np.sort(steps)[len(steps) // 10]
     long, days = steps > 1.5 * usual, usual / _DAY
-    offsets, on_calendar = sys.modules["pandas"].offsets, hasattr(dates, "dayofweek")
-    if on_calendar and 0.9 < days < 1.1 and np.all(dates.dayofweek < 5):
+    offsets, on_calendar = sys.modules["pandas"].offsets, hasattr(dates, "day_of_week")
+    if on_calendar and 0.9 < days < 1.1 and np.all(dates.day_of_week < 5):
         local = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
         long, usual = np.busday_count(local[:-1], local[1:]) > 1, offsets.BDay()
     elif on_calendar and days > 27:
         months = round(days / 30.4)
         at_ends = dates.is_month_end.all()
         usual = offsets.MonthEnd(months) if at_ends else offsets.DateOffset(months=months)
-    if not long.any():
+    if not long.any() or _follows_a_rule(dates):
         return ""
     a, b = dates[np.argmax(long)], dates[np.argmax(long) + 1]
     return (
         f"have a hole at {_text(a + usual)}, between {_text(a)} and {_text(b)}. Each row is taken"
         " as the next step, which shifts the season. Fill the holes with NaN by asfreq()."
     )
+
+
+def _follows_a_rule(dates: Any) -> bool:
+    """Whether pandas knows the pattern, as it does business hours."""
+    with warnings.catch_warnings(action="ignore"):  # It warns that the answer's type will change.
+        return dates.inferred_freq is not None
 
 
 def _text(date: Any) -> str:

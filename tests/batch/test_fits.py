@@ -17,6 +17,7 @@ from ..support import (
     digits,
     nist_linear,
     nist_nonlinear,
+    not_ok,
     regression,
     slopes,
 )
@@ -166,4 +167,5 @@ def test_nist_curves_from_both_starts(name):
 def test_a_curve_that_does_not_converge_says_so():
     assert curve_fit(decay, {"size": 1, "rate": 1}, t, 3 * np.exp(-2 * t)).ok
     # No decay fits a spike: the best rate is infinite.
-    assert not curve_fit(decay, {"size": 1, "rate": 1}, t, np.where(t == 0, 1, -0.1)).ok
+    with not_ok():
+        assert not curve_fit(decay, {"size": 1, "rate": 1}, t, np.where(t == 0, 1, -0.1)).ok

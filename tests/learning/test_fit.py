@@ -136,7 +136,8 @@ def test_a_network_learns_as_a_basis():
     x = np.linspace(-2, 2, 60)
     network = eqx.nn.MLP("scalar", 1, 6, 1, activation=jnp.tanh, key=jax.random.key(0))
     model = RLS(basis=Constant() + Free(network))
-    result = fit(model, x, np.sin(3 * x), loss=losses.residual, max_steps=200)
+    with pytest.warns(UserWarning, match="max_steps=200"):
+        result = fit(model, x, np.sin(3 * x), loss=losses.residual, max_steps=200)
     assert result.loss < 1e-3
     assert isinstance(result.model.basis.parts[1], eqx.nn.MLP)
     assert all(map(eqx.is_array, jax.tree.leaves(result)))
@@ -150,9 +151,9 @@ def test_a_pooled_covariance_under_weight_decay_moves_nothing_else():
         jax.random.split(jax.random.key(1), 64)
     )
     model = Kalman(F, np.eye(2), 0.1, Covariance(np.eye(2)), prior=truth.prior)
-    result = fit(
-        model, ys, pooled=True, optimizer=optax.adamw(0.05, weight_decay=0.01), max_steps=200
-    )
+    optimizer = optax.adamw(0.05, weight_decay=0.01)
+    with pytest.warns(UserWarning, match="not converged"):
+        result = fit(model, ys, pooled=True, optimizer=optimizer, max_steps=200)
     np.testing.assert_allclose(result.model.observation_cov, R, atol=0.1)
     assert (result.model.transition == F).all()
 
@@ -174,7 +175,8 @@ def test_minibatches_and_a_progress_bar(capsys):
     )
     assert result.model["mean"] == pytest.approx(ys.mean(), abs=0.02)
     close(result.loss, 64 * squares(result.model, ys))
-    assert "500/500" in capsys.readouterr().err
+    assert result.converged
+    assert f"{result.steps}/500" in capsys.readouterr().err
 
 
 def test_minibatches_of_one_series_are_stretches_with_their_own_per_step_values():
@@ -185,6 +187,7 @@ def test_minibatches_of_one_series_are_stretches_with_their_own_per_step_values(
     model = Kalman(1.0, PerStep(gain), Positive(5.0), Positive(500.0))
     result = fit(model, y, batch_size=100, key=jax.random.key(0))
     noise, level = local_level(gain * y).params
+    assert result.converged
     assert result.model.process_cov == pytest.approx(level, rel=0.1)
     assert result.model.observation_cov == pytest.approx(noise, rel=0.1)
     close(result.loss, result.model.loss(y))
@@ -206,7 +209,8 @@ def test_a_step_into_nan_keeps_the_best_and_does_not_claim_to_converge():
         return jnp.where(model[0] < 2, (model[0] - 5) ** 2, jnp.nan)
 
     for optimizer in None, optax.sgd(0.1):
-        result = fit([Free(0.0)], loss=cliff, optimizer=optimizer)
+        with pytest.warns(UserWarning, match=r"not converged.*model\[0\]"):
+            result = fit([Free(0.0)], loss=cliff, optimizer=optimizer)
         assert not result.converged
         assert 1.5 < result.model[0] < 2
         assert result.loss == cliff(result.model)

@@ -8,7 +8,7 @@ from jaxrls import RLS, Gaussian, Kalman, PerStep, lstsq
 from jaxrls.forgetting import Window
 
 from ..oracles import discounted_fit, joint_posterior
-from ..support import FORMS, close, regression, state_space
+from ..support import FORMS, close, not_ok, regression, state_space
 
 nan, rng = np.nan, np.random.default_rng(7)
 LONG = 8000
@@ -55,7 +55,8 @@ def test_wind_up_from_a_steady_input(dtype):
 
 def test_a_covariance_form_that_winds_up_says_so():
     X = np.vstack([np.eye(3), np.zeros((1000, 3)), np.eye(3)])
-    assert not long_run(0.9, X, X[:, 0], form="joseph").ok
+    with not_ok("overflowed"):
+        assert not long_run(0.9, X, X[:, 0], form="joseph").ok
 
 
 def test_gradients_stay_finite_and_tracking_resumes():
@@ -114,7 +115,8 @@ def test_perfect_measurements_and_priors(form):
     assert not np.any([out.gain[:, 0], out.mean[:, 0]])
     out = run([2.0, 2.0], Q=0.0, R=0.0)
     assert (out.ok, out.mean[-1, 0], out.cov[-1, 0, 0]) == (True, 2, 0)
-    assert not run([2.0, 3.0], Q=0.0, R=0.0).ok
+    with not_ok("at sample 1, the measurement contradicts"):
+        assert not run([2.0, 3.0], Q=0.0, R=0.0).ok
 
 
 def test_perfect_measurements_of_many_states():

@@ -39,6 +39,10 @@ def same(actual, expected, tolerance=1e-12):
     close(*arrays, tolerance)
 
 
+def shown(state):
+    return state.coef, state.cov, state.stderr, state.noise_var, state.identified, state.ok
+
+
 def determined(out, rows, whole, start):
     """What does not depend on how a diffuse start is held: errors once scored, the rest after."""
     known, scored = (np.asarray(x[start:]) for x in (whole.identified, whole.scored))
@@ -87,6 +91,15 @@ def test_every_other_result_is_what_today_gives():
             if name.startswith("fit"):  # The path of a search depends on rounding.
                 found = [(x.model, x.params, x.stderr, x.loss) for x in (result, today[name])]
                 same(*found, 1e-5)
+            elif name == "batch" and version < 3:  # It stopped in a start of the older kind.
+                assert jax.tree.structure(result) == jax.tree.structure(today[name])
+                same(
+                    *(
+                        eqx.tree_at(lambda x: x.state, x, shown(x.state))
+                        for x in (result, today[name])
+                    ),
+                    1e-9,
+                )
             else:
                 same(result, today[name], 1e-9)
 

@@ -23,7 +23,11 @@ class System(NamedTuple):
     units: np.ndarray
 
     def exact(self, stop=None):
-        return dense(*(x[:stop] for x in self[:3]), self.R, self.y[:stop], self.prior)
+        """The answer for the first `stop` samples, or None if they leave a state unknown."""
+        try:
+            return dense(*(x[:stop] for x in self[:3]), self.R, self.y[:stop], self.prior)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
 
     def padded(self, dtype=float, form="joseph"):
         """The model and its data, in their units. The rest is idle states and missing samples."""

@@ -9,7 +9,7 @@ import jaxrls
 from jaxrls import RLS, ExtendedKalman, Gaussian, Kalman, PerStep, predict, update
 
 from ..oracles import joint_posterior, statsmodels_smoother
-from ..support import FORMS, M, N, T, close, covariance, regression, slopes, state_space
+from ..support import FORMS, M, N, T, close, covariance, not_ok, regression, slopes, state_space
 
 rng = np.random.default_rng(4)
 F, H, Q, R, y = state_space()
@@ -228,7 +228,9 @@ def test_the_square_root_form_survives_float32():
         return Kalman(*arguments, prior=Gaussian(0.0, width), form=form).run(y)
 
     widths, exact = np.geomspace(1e3, 1e6, 12).tolist(), Kalman(*arguments).run(np.float64(y))
-    broken = [out for out in (run("standard", y, w) for w in widths) if out.cov[:, 0, 0].min() < 0]
+    with not_ok("variance negative"):
+        outs = [run("standard", y, width) for width in widths]
+    broken = [out for out in outs if out.cov[:, 0, 0].min() < 0]
     assert broken
     assert not any(out.ok for out in broken)
     for width in [1e5, *widths]:

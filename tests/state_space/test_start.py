@@ -1,0 +1,153 @@
+"""The uninformed start is exact, however little the first samples tell the states apart."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrls import RLS, Gaussian, Kalman, PerStep, models
+
+from ..oracles import dense, direct_fit
+from ..support import FORMS, close, matrices, slopes
+
+rng, days = np.random.default_rng(0), np.arange(800)
+daily = 10 + 0.1 * rng.normal(size=800).cumsum() + 3 * np.sin(2 * np.pi * days / 365.25)
+daily += rng.normal(size=800)
+slow = pytest.mark.slow
+
+
+def yearly(q=0.01, r=1.0, harmonics=3):
+    season = models.seasonal(365.25, 1e-6, harmonics=harmonics)
+    return models.local_linear_trend(q, 1e-8) + season + models.noise(r)
+
+
+@functools.cache
+def exact(q=0.01, r=1.0, harmonics=3):
+    return dense(*matrices(yearly(q, r, harmonics)), daily)
+
+
+@pytest.mark.parametrize(
+    ("harmonics", "form", "dtype"),
+    [
+        (3, "joseph", np.float64),
+        pytest.param(3, "sqrt", np.float32, marks=slow),
+        pytest.param(10, "joseph", np.float32, marks=slow),
+        pytest.param(10, "sqrt", np.float64, marks=slow),
+    ],
+)
+def test_a_slow_season(harmonics, form, dtype):
+    y, single = daily.astype(dtype), dtype == np.float32
+    first, second = (yearly(*x, harmonics).using(form=form) for x in [(0.01, 1.0), (0.03, 0.7)])
+    smooth, out, H = first.smooth(y), first.run(y), np.asarray(first.observation)
+    assert out.ok and smooth.ok  # noqa: PT018
+    signal = exact(harmonics=harmonics).mean @ H
+    np.testing.assert_allclose(smooth.mean @ H, signal, rtol=0, atol=1e-2 if single else 1e-6)
+    gap = 20.329366 if harmonics == 3 else exact(0.01, 1.0, 10).loglik - exact(0.03, 0.7, 10).loglik
+    assert out.loglik - second.run(y).loglik == pytest.approx(gap, abs=1e-2 if single else 1e-6)
+    close(out.loglik, np.sum(np.float64(out.loglik_terms)), 1e-6 if single else 1e-12)
+    assert np.array_equal(out.identified, np.isfinite(out.cov).all(axis=(1, 2)))
+
+
+def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
+    model, cut = yearly(), 40
+    whole, state = model.run(daily), model.init()
+    for y in daily[:cut]:
+        state, row = model.step(state, y)
+    close(row.mean, whole.mean[cut - 1], 1e-6)
+    rest = model.run(np.roll(daily, -cut), state=state, length=800 - cut)
+    close((rest.state.mean, rest.state.cov), (exact().mean[-1], exact().cov[-1]))
+    close(rest.loglik + whole.loglik_terms[:cut].sum(), whole.loglik, 1e-8)
+
+    ahead, H = model.forecast(state, 3), np.asarray(model.observation)
+    expected = dense(*matrices(model), np.append(daily[:cut], [np.nan] * 3))
+    close(ahead.prediction, expected.mean[cut:] @ H, 1e-6)
+    close(ahead.variance, H @ expected.cov[cut:] @ H + 1, 1e-4)
+    keys = jax.random.split(jax.random.key(0), 4000)
+    draws = jax.vmap(lambda key: model.sample(key, 3, state=state).observations)(keys)
+    np.testing.assert_allclose(draws.var(axis=0), ahead.variance, rtol=0.1)
+
+
+@slow
+def test_gradients_through_a_long_start():
+    def loglik(logs):
+        return yearly(*jax.numpy.exp(logs)).run(daily).loglik
+
+    at = np.log([0.03, 0.7])
+    expected = slopes(lambda logs: exact(*np.exp(logs)).loglik, at, 1e-4)
+    close(jax.grad(loglik)(at), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "F",
+    [[[1.2, -0.35], [1, 0]], [[1.5, 1], [0, 0.3]], [[1, 1], [0, 1.0]]],
+    ids=["stable", "explosive", "trend"],
+)
+def test_a_leading_gap_changes_nothing(F):
+    y, gap = np.array([1.0, 3, 2, 5, 4, 6]), np.full(100, np.nan)
+    model = Kalman(F, [1.0, 0], [1.0, 0], 1.0)
+    late, expected = model.smooth(np.append(gap, y)), dense(F, [1.0, 0], np.diag([1.0, 0]), 1.0, y)
+    assert late.ok
+    close((late.mean[100:], late.cov[100:]), (expected.mean, expected.cov))
+    close(late.loglik, expected.loglik + expected.pinning[0])
+    assert F[0][0] != 1.2 or late.mean[100, 0] == pytest.approx(0.9369, abs=1e-4)
+    # Before the data, each state is the next one run backwards.
+    close(late.mean[20] @ np.transpose(F), late.mean[21])
+
+
+@pytest.mark.parametrize(
+    "motion", [models.constant_velocity, pytest.param(models.constant_acceleration, marks=slow)]
+)
+def test_a_burst_of_close_samples_in_float32(motion):
+    for first, burst in (1.0, 2), (1e-4, 2), (1.0, 40), (1e-4, 40):
+        dt = np.float32([first] + [1e-4] * burst + [1.0] * (89 - burst))
+        t, model = np.cumsum(np.float64(dt)), motion(1, 0.0, dt=PerStep(dt)) + models.noise(1.0)
+        y = np.float32(2 * t + rng.normal(size=90))
+        line = np.polynomial.Polynomial.fit(t, y, len(model.state_names) - 1)(t)
+        out, smooth = model.run(y), model.smooth(y)
+        assert out.ok and smooth.ok  # noqa: PT018
+        assert abs(out.mean[-1, 0] - line[-1]) < 2e-3
+        assert np.abs(smooth.mean[:, 0] - line).max() < 2e-3
+
+
+@slow
+def test_parts_that_overlap_stay_unknown_and_still_predict():
+    y = np.sin(np.arange(200)) + rng.normal(size=200)
+    both = models.seasonal(4, 0.0) + models.seasonal(8, 0.0, harmonics=2, name="other")
+    out = (both + models.local_level(0.1) + models.noise(1.0)).run(y)
+    once = models.seasonal(4, 0.0) + models.seasonal(8, 0.0, harmonics=1, name="other")
+    expected = (once + models.local_level(0.1) + models.noise(1.0)).run(y)
+    assert out.ok and not out.identified.any()  # noqa: PT018
+    close((out.prediction[6:], out.loglik), (expected.prediction[6:], expected.loglik))
+    close(out.cov[-1, -1, -1], expected.cov[-1, -1, -1])
+
+
+@pytest.mark.parametrize("form", [FORMS[0], *(pytest.param(x, marks=slow) for x in FORMS[1:])])
+def test_the_covariance_forms_of_rls_have_the_same_start(form):
+    angles = 2 * np.pi * days[:, None] / 365.25 * np.arange(1, 4)
+    X = np.column_stack([np.ones(800), days, np.sin(angles), np.cos(angles)])
+    out, expected = RLS(form=form).run(X, daily), direct_fit(X, daily)
+    assert out.ok
+    close((out.state.coef, out.state.cov), expected)
+    close(out.state.noise_var, np.sum((daily - X @ expected[0]) ** 2) / 792)
+
+
+def test_a_steady_filter_with_no_prior_starts_from_the_data():
+    y = 1000 + daily[:106]
+    steady = Kalman(1.0, 1.0, 0.01, 1.0).steady_state()
+    expected = [y[0]]
+    for sample in y[1:]:
+        expected.append(expected[-1] + float(steady.gain[0]) * (sample - expected[-1]))
+    out = steady.run(y)
+    close(out.mean[:, 0], np.array(expected))
+    assert out.scored.tolist() == [False] + [True] * 105
+    informed = Kalman(1.0, 1.0, 0.01, 1.0, prior=Gaussian(0.0, 1e6)).steady_state()
+    close(informed.run(y).mean[0, 0], steady.gain[0] * y[0])
+
+
+@slow
+def test_a_steady_filter_waits_for_a_slow_season():
+    steady = yearly().steady_state()
+    out, ordinary = steady.run(daily, keep=["gain"]), yearly().run(daily)
+    close(out.gain[-1], steady.gain)
+    assert np.std(out.error[400:]) < 1.2 * np.std(ordinary.error[400:])
