@@ -20,6 +20,8 @@ Args = ParamSpec("Args")
 UNROLL = 8
 #: ... unless it carries an array larger than this, whose arithmetic dwarfs a loop's own cost.
 UNROLL_CARRY = 16 * 16
+#: Up to this many partial sums are one product with a mask, which is cheaper than sorting.
+MASKED_SUM = 96
 #: A gradient stores every carry of a `scan` while they fit in this many bytes.
 TAPE_BYTES = 2**24
 
@@ -131,6 +133,16 @@ def zeros_until(i: Array | int, size: int, end: Array) -> Array:
     if isinstance(i, int):
         return jnp.pad(end, (i + 1, 0))
     return jnp.where(jnp.arange(size) > i, end, 0)
+
+
+def sums_before(terms: Array, order: Array) -> Array:
+    """For each row of `terms`, the sum of those whose `order` is lower. Ties may go either way."""
+    if len(terms) <= MASKED_SUM:
+        return jnp.tensordot((order[:, None] > order[None, :]).astype(terms.dtype), terms, 1)
+    places = jnp.argsort(order)
+    shifted = jnp.concatenate([jnp.zeros_like(terms[:1]), terms[places[:-1]]])
+    sums = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(terms[0]), shifted)[1]
+    return sums[jnp.argsort(places)]
 
 
 def when(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps
 from .._execution import scan, when
-from .numerics import beyond_rounding, divide, largest, outer, product
+from .numerics import adjoint, beyond_rounding, divide, largest, outer, product
 
 
 class Sight(NamedTuple):
@@ -66,6 +66,13 @@ def moved(F: Inexact[Array, "n n"], directions: Inexact[Array, "n n"]) -> Inexac
         return when(is_crowded, from_others, lambda: A), None
 
     return scan(separate, A, (jnp.eye(len(A), dtype=bool), crowded), recompute=False)[0]
+
+
+def beside(directions: Inexact[Array, "n n"], Q: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """Q, less the noise of the states that are wholly unknown. In a long gap it would swamp P."""
+    axes = jnp.where(((directions != 0).sum(axis=0) == 1)[None, :], directions, 0)
+    rest = jnp.eye(len(Q), dtype=Q.dtype) - axes @ divide(1.0, jax.lax.stop_gradient(axes.T))
+    return rest @ Q @ adjoint(rest)
 
 
 def states(directions: Inexact[Array, "n n"]) -> Bool[Array, " n"]:

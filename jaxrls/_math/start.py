@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import diagonal, diagonal_matrix, eps, select
-from .._execution import scan
+from .._execution import scan, sums_before, when
 from . import diffuse
 from .belief import Measurement, ScalarUpdate
 from .numerics import abs2, adjoint, beyond_rounding, divide, hermitian, ldl, root
@@ -128,13 +128,14 @@ class Start(NamedTuple):
 
     def predict(self, F: Array, Q: Array, offset: Array) -> tuple[Self, Inexact[Array, "n n"]]:
         """The start of F x + offset, and what P must take in of the noise Q."""
-        columns = jnp.where(self.free[None, :], diffuse.moved(F, self.directions), F @ self.columns)
-        start = self._replace(anchor=F @ self.anchor + offset, columns=columns)._tidied()
-        # Noise adds nothing to a state that is wholly unknown, and in a long gap would swamp P.
-        alone = start.free & ((start.columns != 0).sum(axis=0) == 1)
-        axes = jnp.where(alone[None, :], start.columns, 0)
-        rest = jnp.eye(len(F), dtype=F.dtype) - axes @ jax.lax.stop_gradient(adjoint(axes))
-        return start, rest @ Q @ adjoint(rest)
+
+        def with_free() -> tuple[Array, Array]:
+            directions = diffuse.moved(F, self.directions)
+            return jnp.where(self.free[None, :], directions, pinned), diffuse.beside(directions, Q)
+
+        pinned = F @ self.columns
+        columns, Q = when(self.free.any(), with_free, lambda: (pinned, Q))
+        return self._replace(anchor=F @ self.anchor + offset, columns=columns)._tidied(), Q
 
     def discount(self, factor: Float[Array, ""]) -> Self:
         return self._replace(variances=self.variances / factor)
@@ -192,15 +193,14 @@ class Start(NamedTuple):
         order = jnp.where(pin, jnp.where(self.free, 0, self.order).max() + 1, self.order)
 
         # Each coordinate is conditioned on the later ones, and takes the earlier ones for noise.
-        earlier, px = (order[:, None] < order[None, :]).astype(A.dtype), p * x.conj()
-        before = s + (px * x).real @ earlier.real
+        px, by_row = p * x.conj(), (-1, *[1] * e.ndim)
+        before = s + sums_before((px * x).real, order)
         after = before + (px * x).real
-        covariances = (s * K)[:, None] + (A * px[None, :]) @ earlier
-        errors = e[None] - (earlier * x[:, None]).T @ z
+        covariances = (s * K)[:, None] + sums_before(px[:, None] * A.T, order).T
+        errors = e[None] - sums_before(x.reshape(by_row) * z, order)
         kept = jnp.where(pin, 0, jnp.where(after == 0, 1, divide(before, after)))
         gain = jnp.where(pin, divide(1.0, x), divide(px, after))
         columns = A - covariances * divide(x, before)[None, :]
-        by_row = (-1, *[1] * e.ndim)
         updated = self._replace(
             columns=beyond_rounding(columns, jnp.where(r == 0, jnp.abs(A), 0)),
             estimates=kept.reshape(by_row) * z + gain.reshape(by_row) * errors,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
 from .._base import PerStep, Samples, as_matrix, diagonal, per_step, replace
-from .._execution import compiled, scan, staged
+from .._execution import compiled, scan, staged, when
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
@@ -104,6 +104,8 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
 
 
 def smoothed(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, Bool[Array, ""]]:
+    start, given = belief.start, later
+    later = when(start.free.any(), lambda: backward.led_by(start.directions, given), lambda: given)
     after = belief.update(later)[0]
     belief = replace(after, P=not_negative(after.P, diagonal(belief.P)))
     return belief.mean, belief.cov, belief.ok & jnp.isfinite(belief.mean).all()

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxrls import ExtendedKalman, Gaussian, Kalman
+from jaxrls import ExtendedKalman, Gaussian, Kalman, models
 
 from ..oracles import dense
-from ..support import close
+from ..support import close, matrices
 
 slow = pytest.mark.slow
 H, STEPS = np.array([1.0, 0]), 100
@@ -90,6 +90,13 @@ def test_a_long_series_without_process_noise_keeps_its_digits():
     assert smooth.ok
     np.testing.assert_allclose(smooth.cov[:, 0, 0], np.sum(basis**2, axis=1), rtol=1e-3)
     np.testing.assert_allclose(smooth.mean[:, 0], basis @ (basis.T @ np.sin(t)), atol=1e-4)
+
+
+@slow
+def test_a_long_season_is_smoothed_from_its_first_sample():
+    """There the later samples have to pin sixty states at once."""
+    model = models.local_linear_trend(1.0, 1e-4) + models.seasonal(60, 1e-3) + models.noise(1.0)
+    agrees(model.smooth(np.tile(y, 2)), dense(*matrices(model), np.tile(y, 2)), 1e-10)
 
 
 def test_posterior_draws_have_the_smoothed_moments():
