@@ -95,7 +95,7 @@ class Problem(NamedTuple):
         return progress._replace(
             best=select(keep, point, progress.best),
             steps=steps,
-            active=progress.active | (point.gradient != 0),
+            active=progress.active | (jnp.abs(point.gradient) > 0),
             history=progress.history.at[place].set(point.value, mode="drop"),
         )
 

@@ -4,9 +4,11 @@ This is the backward half of the two-filter smoother, in square-root form. It in
 nor a covariance of the state, and a component may be exact, or missing.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import diagonal_matrix, eps
 from .._execution import loop, scan
@@ -38,51 +40,78 @@ def pull_back(later: Measurement, F: Array, Q: Array, offset: Array) -> Measurem
     return decorrelate(Measurement(G @ without_rounded_zeros(F), z - G @ offset, noise, present))[0]
 
 
-def join(a: Measurement, b: Measurement) -> Measurement:
-    """n components that say all that those of a and b do, by weighted Gram–Schmidt."""
-    H, y, variances, present = (jnp.concatenate(pair) for pair in zip(a, b, strict=True))
-    n = H.shape[1]
-    rows = jnp.where(present[:, None], jnp.concatenate([H, y[:, None]], axis=1), 0)
-    magnitude = jnp.where(jnp.arange(n + 1)[None, :] < n, jnp.abs(rows), 0)
-    weights, least = divide(1.0, variances), float(jnp.finfo(H.dtype).tiny) / eps(H)
+def join(a: Measurement, b: Measurement, scales: Float[Array, " n"]) -> Measurement:
+    """n components that say all that those of a and b do, by weighted Gram–Schmidt.
 
-    def average(rows: Array, i: Array) -> tuple[Array, tuple]:
-        # Each row that holds state i is an estimate of it. Average those, or just the exact ones
-        # if there are any, and keep what the rows have left.
-        x = rows[:, i]
+    A precise row must be spent on a state that it holds firmly, or it would swamp the other rows.
+    So the states are taken in the order of how well they are known, beside their `scales`.
+    """
+    H, y, variances, present = (jnp.concatenate(pair) for pair in zip(a, b, strict=True))
+    n, tiny = H.shape[1], float(jnp.finfo(H.dtype).tiny)
+    rows = jnp.where(present[:, None], jnp.concatenate([H, y[:, None]], axis=1), 0)
+    weights, least, states = divide(1.0, variances), tiny / eps(H), jnp.arange(n + 1) < n
+    worth = jax.lax.stop_gradient(outer(_firmness(variances), jnp.append(scales, 0)))
+
+    def average(rest: tuple, _: Array) -> tuple[tuple, tuple]:
+        rows, magnitude, waiting = rest
+        state = largest(jnp.where(waiting, (worth * jnp.abs(rows)).max(axis=0) + tiny, 0))
+        # Each row that holds that state is an estimate of it. Average those, or just the exact
+        # ones if there are any, and keep what the rows have left.
+        x = jnp.where(state[None, :], rows, 0).sum(axis=1)
         exact = (x != 0) & (variances <= least * abs2(x))
         shares = jnp.where(exact.any(), exact, weights) * x.conj()
         total = (shares @ x).real
         said = exact.any() | (total > least)
         variance = divide(1.0, jnp.where(said, total, 0))
-        row = variance * (shares @ rows)
+        row, waiting = variance * (shares @ rows), waiting & ~state
+        magnitude = jnp.maximum(magnitude, jnp.where(states[None, :], jnp.abs(rows), 0))
         left = beyond_rounding(rows - outer(x, row), magnitude)
-        return left, (row, jnp.where(exact.any(), 0, variance), said)
+        return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said)
 
-    rows, variances, present = loop(average, rows, range(n))[1]
+    rows, variances, present = loop(average, (rows, jnp.zeros_like(rows.real), states), range(n))[1]
     return Measurement(rows[:, :n], rows[:, n], variances, present)
 
 
-def led_by(directions: Inexact[Array, "n n"], later: Measurement) -> Measurement:
-    """The same components, with those first that pin `directions` best: partial pivoting.
+class Pinning(NamedTuple):
+    """A measurement in its best order, the columns that it pins, and the states still unknown."""
 
-    Others might pin them only barely, and putting that right would cost digits.
+    later: Measurement
+    pinned: Bool[Array, " n"]
+    hidden: Bool[Array, " n"]
+
+
+def pinning(
+    later: Measurement, directions: Inexact[Array, "n n"], count: Int[Array, ""]
+) -> Pinning:
+    """Choose `count` of the `directions`, and the components that pin them, by complete pivoting.
+
+    Other components might pin them only barely, and putting that right would cost digits. The count
+    is the filter's, since rounding leaves a trace here of directions that no sample ever sees.
     """
-    H, _, variances, present = jax.lax.stop_gradient(later)
-    n, along = len(H), jnp.where(present[:, None], product(H, jax.lax.stop_gradient(directions)), 0)
+    (H, _, variances, present), A = jax.lax.stop_gradient((later, directions))
+    n, firmness = len(H), jnp.where(present, _firmness(variances), 0)
 
-    def pick(carry: tuple[Array, Array], j: Array) -> tuple[tuple, None]:
-        (along, order), x = carry, jnp.abs(carry[0][:, j])
-        best = largest(jnp.where(x > 0, x / jnp.sqrt(variances), 0))
-        rest = jnp.where(best[None, :], 0, eliminate(along.T, along[:, j], best))
-        return (rest.T, jnp.where(best, j, order)), None
+    def pick(carry: tuple, i: Array) -> tuple[tuple, None]:
+        A, order, pinned = carry
+        seen = product(H, A)
+        sizes = jnp.where((order >= n)[:, None] & (i < count), firmness[:, None] * jnp.abs(seen), 0)
+        row = largest(sizes.max(axis=1))
+        values = jnp.where(row[:, None], seen, 0).sum(axis=0)
+        column = largest(jnp.abs(values))
+        A = jnp.where(column[None, :], 0, eliminate(A, values, column))
+        return (A, jnp.where(row, i, order), pinned | column), None
 
     index = jnp.arange(n)
-    order = scan(pick, (along, n + index), index, recompute=False)[0][1]
-    places = (order[:, None] > order[None, :]).sum(axis=1)
-    picks = index[:, None] == places[None, :]
+    A, order, pinned = scan(pick, (A, n + index, index < 0), index, recompute=False)[0]
+    picks = index[:, None] == (order[:, None] > order[None, :]).sum(axis=1)[None, :]
     moved = (picks.astype(x.dtype) @ x for x in later[:3])
-    return Measurement(*moved, jnp.any(picks & present[None, :], axis=1))
+    hidden = jnp.any(beyond_rounding(A, jnp.abs(A).max(axis=0, keepdims=True)) != 0, axis=1)
+    return Pinning(Measurement(*moved, jnp.any(picks & present[None, :], axis=1)), pinned, hidden)
+
+
+def _firmness(variances: Float[Array, " m"]) -> Float[Array, " m"]:
+    """One over each standard deviation, and finite."""
+    return jax.lax.rsqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny))
 
 
 def from_information(J: Inexact[Array, "n n"], eta: Inexact[Array, " n"]) -> Measurement:

@@ -33,6 +33,8 @@ class Sight(NamedTuple):
 
 def sight(h: Inexact[Array, " n"], directions: Inexact[Array, "n n"]) -> Sight:
     exact, terms = h @ directions, jnp.abs(h) @ jnp.abs(directions)
+    # The tail of a bump can be so slight that the variance which it leaves would overflow.
+    exact = jnp.where(terms < (jnp.finfo(h.dtype).tiny / eps(h)) ** 0.5, 0, exact)
     values = beyond_rounding(exact, terms)
     pivot, share = largest(jnp.abs(values)), jax.lax.stop_gradient(divide(jnp.abs(exact), terms))
     clarity, dropped = jnp.where(pivot, share, 0).sum(), jnp.where(values == 0, share, 0).max()

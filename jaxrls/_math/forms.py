@@ -267,7 +267,7 @@ def _rounding(P: Array) -> float:
     return eps(P) ** 0.75
 
 
-def not_negative(P: Inexact[Array, "n n"], cancelled: Float[Array, " n"]) -> Inexact[Array, "n n"]:
+def not_negative(P: Inexact[Array, "n n"], cancelled: Float[Array, "*n"]) -> Inexact[Array, "n n"]:
     """P with zeros for the variances that the rounding of `cancelled` has made negative."""
     return _zero_if_certain(P, diagonal(P), jnp.where(diagonal(P) < 0, cancelled, 0))
 

@@ -88,6 +88,12 @@ class Start(NamedTuple):
             remains=jnp.array(True),
         )
 
+    def freeing(self, marks: Bool[Array, " n"]) -> Self:
+        """With only these of its free coordinates. The others are held at zero."""
+        held = self.free & ~marks
+        columns = jnp.where(held[None, :], 0, self.columns)
+        return self._replace(columns=columns, order=jnp.where(held, 0, self.order))
+
     def waiting(self, measurements: int) -> Self:
         return self._replace(wait=jnp.full_like(self.wait, measurements))
 
@@ -152,8 +158,9 @@ class Start(NamedTuple):
         start, parts = scan(lambda start, row: start._observe(*row), self, rows, recompute=False)
         start = start._replace(anchor=anchor, wait=start.wait - white.present.any())
         # Given δ the filter can be unstable. Then a runs away, and A z would have to cancel it.
-        noise = root(parts.variance).reshape(-1, *[1] * (anchor.ndim - 1))
-        away = jnp.abs(H) @ jnp.abs(anchor) > 16 * (jnp.abs(H) @ jnp.abs(start.mean) + noise)
+        by_row = (-1, *[1] * (anchor.ndim - 1))
+        usual = jnp.abs(H) @ jnp.abs(start.mean) + root(parts.variance).reshape(by_row)
+        away = white.present.reshape(by_row) & (jnp.abs(given.error) > 16 * usual)
         centered = start._replace(anchor=start.mean, estimates=jnp.zeros_like(anchor))
         return select(away.any(), centered, start), parts
 
@@ -168,7 +175,7 @@ class Start(NamedTuple):
         # How many times a state's variance exceeds what is left of it, given the earlier states.
         left = ldl(jax.lax.stop_gradient(cov + P + diagonal_matrix(diagonal(P))))[1]
         sound = jnp.all(self.spread <= CONDITION * left)
-        clear = jnp.all(self.spread * self.dropped**2 <= eps(P) ** (2 / 3) * left)
+        clear = jnp.all(self.spread * self.dropped**2 <= 2e4 * eps(P) * left)
         folds = self._is_slight(P) | (sound & (self.wait <= 0))
         wait = jnp.where(self.wait <= 0, WAIT, self.wait)
         waiting = self._replace(wait=wait, blurred=self.blurred & ~clear & ~folds)

@@ -12,6 +12,7 @@ from .._base.per_step import PerStep, entries, entry_shape
 from .._execution import scan
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
+from .._math.diffuse import without_rounded_zeros
 from .._math.forms import CovarianceForm
 from .._math.numerics import outer
 from .._math.start import LONG_WAIT
@@ -69,7 +70,7 @@ class LinearStages(StateSpaceStages):
         def spread(seen: Array, _: Array) -> tuple[Array, None]:
             return jnp.where(seen > 0, seen, (seen[:, None] * F).max(axis=0)), None
 
-        F, H = largest(self.F), largest(self.H)
+        F, H = without_rounded_zeros(largest(self.F)), largest(self.H)
         seen = scan(spread, H.max(axis=0), jnp.arange(self.n))[0]
         return jnp.ldexp(jnp.ones_like(seen), -jnp.frexp(seen)[1])
 

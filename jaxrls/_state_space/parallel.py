@@ -51,9 +51,10 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     later = jax.vmap(backward.from_information)(rest.J, rest.eta)
     accurate = jax.vmap(is_accurate)(rest.J, jnp.where(later.present, 1 / later.R, 0), beliefs)
     trusted = accurate.all() & jnp.isfinite(later.y).all()
-    in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x: x)
+    in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x, __: x)
     later = when(~trusted, in_sequence, lambda: later)
-    return smoother.result(job, filtered, *jax.vmap(smoother.smoothed)(beliefs, later)), invertible
+    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins)
+    return smoother.result(job, filtered, *moments), invertible
 
 
 def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from .._base import PerStep, Samples, as_matrix, diagonal, per_step, replace
 from .._execution import compiled, scan, staged, when
@@ -17,19 +17,28 @@ from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
 from .._math import backward
-from .._math.belief import Measurement, decorrelate
+from .._math.belief import Measurement, decorrelate, with_infinite
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, not_negative
-from .._math.numerics import outer, square_root
+from .._math.numerics import outer, root, square_root
 from .._math.start import NEVER
 from .linear import LinearStages
 from .results import SmoothResult
 
 
 class Filtered(NamedTuple):
-    """The belief after a sample, and what the sample said that was not certain already."""
+    """What the smoother needs of one step of the filter.
+
+    Attributes:
+        belief: The belief after the sample.
+        measurement: What the sample said that was not certain already.
+        scales: The states' standard deviations before it, as far as P holds them.
+        pins: How many unknown directions it pinned.
+    """
 
     belief: CovarianceForm
     measurement: Measurement
+    scales: Float[Array, " n"]
+    pins: Int[Array, ""]
 
     @staticmethod
     def of(step: Step) -> "Filtered":
@@ -37,7 +46,14 @@ class Filtered(NamedTuple):
         # The other forms would gain nothing here, and can lose digits to a precise future.
         form = SquareRoot if isinstance(belief, SquareRoot) else Joseph
         news = white._replace(present=white.present & ~step.correction.foregone)
-        return Filtered(form.like(belief, belief.mean.dtype).with_start(), news)
+        belief, scales = form.like(belief, belief.mean.dtype), root(diagonal(step.predicted.P))
+        pins = jnp.sum(news.present & ~step.correction.scored, dtype=jnp.int32)
+        return Filtered(belief.with_start(), news, scales, pins)
+
+    @property
+    def later_pins(self) -> Int[Array, " T"]:
+        """For a whole series: how many come after each sample."""
+        return self.pins.sum() - self.pins.cumsum()
 
 
 @compiled
@@ -89,26 +105,31 @@ def prepared(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
 
 
 def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
-    """`report(belief, later)` for each sample, where `later` is what those after it say."""
+    """`report(belief, later, pins)` for each sample, where `later` is what those after it say."""
 
     def body(later: Measurement, row: tuple) -> tuple[Measurement, Any]:
-        (belief, own), (varying, u) = row
+        (belief, own, scales, _), (varying, u), pins = row
         moved = per_step.with_row(job.stages, varying).transition(belief, u)
         later = backward.pull_back(later, moved.matrix, moved.cov, moved.offset_at(belief.mean))
-        return backward.join(later, own), report(belief, later)
+        return backward.join(later, own, scales), report(belief, later, pins)
 
     values = per_step.rows_of(job.stages), job.samples.inputs
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), values)
     end = backward.silence(job.carry.belief.mean)
-    return scan(body, end, (filtered, following), reverse=True)[1]
+    return scan(body, end, (filtered, following, filtered.later_pins), reverse=True)[1]
 
 
-def smoothed(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, Bool[Array, ""]]:
-    start, given = belief.start, later
-    later = when(start.free.any(), lambda: backward.led_by(start.directions, given), lambda: given)
-    after = belief.update(later)[0]
-    belief = replace(after, P=not_negative(after.P, diagonal(belief.P)))
-    return belief.mean, belief.cov, belief.ok & jnp.isfinite(belief.mean).all()
+def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Array, Array, Array]:
+    """The mean and the covariance given all the samples, and whether they are sound."""
+    start, nothing = belief.start, backward.Pinning(later, *[jnp.zeros(len(later.H), bool)] * 2)
+    found = when(
+        start.free.any(), lambda: backward.pinning(later, start.directions, pins), lambda: nothing
+    )
+    after = replace(belief, start=start.freeing(found.pinned)).update(found.later)[0]
+    # A state that is all but certain holds only the rounding of those that feed it.
+    after = replace(after, P=not_negative(after.P, diagonal(belief.P).max()))
+    sound = after.ok & jnp.isfinite(after.mean).all()
+    return after.mean, with_infinite(after.cov, found.hidden), sound
 
 
 def result(

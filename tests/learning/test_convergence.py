@@ -48,6 +48,7 @@ def test_the_units_of_one_series(start):
             close(scaled.observation_cov / squares, plain.observation_cov, 1e-4)
 
 
+@slow
 def test_the_units_of_a_coefficient():
     rng = np.random.default_rng(0)
     u = rng.normal(size=200)
@@ -120,6 +121,8 @@ def test_a_loss_with_no_minimum_has_not_converged():
     for level in 5.0, 0.0, 1e9 / 3:
         with not_converged("without bound as model.*_cov goes to zero.*constant series"):
             assert not fit(LEVEL, [level] * 30 + [np.nan] * 70, stderr=True).converged
+    with pytest.warns(UserWarning, match="does not depend"), not_converged("no slope"):
+        assert not fit(LEVEL, [np.nan] * 100, stderr=True).converged
     for value in Free(0.0), Positive(1.0):
         with not_converged(r"model\[0\]"):
             assert not fit(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from jaxrls import Gaussian, Kalman, PerStep, models
 
@@ -134,6 +135,33 @@ def singular(seed):
     prior = np.where(free[:, None] | free, np.diag(np.where(free, np.inf, 0)), prior)
     F, H, Q = (np.broadcast_to(x, (steps, *x.shape)) for x in (F, rng.normal(size=(m, n)), Q))
     return _with_data(rng, F, H, Q, R, prior)
+
+
+def arima(seed):
+    """No measurement noise, a moving average that may not be invertible, and some regressors."""
+    rng = np.random.default_rng(seed)
+    steps, (p, q), d, k = (
+        int(rng.integers(40, STEPS + 1)),
+        rng.integers(4, size=2),
+        *rng.integers(3, size=2),
+    )
+    size = max(p, q + 1) + rng.integers(2)
+    A, g = np.eye(size, k=1), np.zeros(size)
+    A[:p, 0] = -np.atleast_1d(np.poly(rng.uniform(-0.8, 0.8, p)))[1:]
+    g[: q + 1] = np.poly(
+        rng.choice([-1, 1], q) * rng.choice([0.3, 0.7, 1.0, 1.3, 2.0], q, replace=False)
+    )
+    F = scipy.linalg.block_diag(np.triu(np.ones((d, d))), A, np.eye(k))
+    F[:d, d] = 1
+    Q = scipy.linalg.block_diag(np.zeros((d, d)), np.outer(g, g), np.zeros((k, k)))
+    stationary = scipy.linalg.solve_discrete_lyapunov(A, np.outer(g, g))
+    stationary = np.where(np.abs(stationary) < 1e-12, 0, stationary + stationary.T) / 2
+    prior = scipy.linalg.block_diag(np.diag([np.inf] * d), stationary, np.diag([np.inf] * k))
+    H = np.hstack(
+        [np.ones((steps, d + 1)), np.zeros((steps, size - 1)), rng.normal(size=(steps, k))]
+    )
+    F, Q = (np.broadcast_to(x, (steps, *x.shape)) for x in (F, Q))
+    return _with_data(rng, F, H[:, None], Q, np.zeros((1, 1)), prior)
 
 
 def _with_data(rng, F, H, Q, R, prior):

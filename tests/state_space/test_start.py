@@ -49,6 +49,7 @@ def test_a_slow_season(harmonics, form, dtype):
     assert np.array_equal(out.identified, np.isfinite(out.cov).all(axis=(1, 2)))
 
 
+@slow
 def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
     model, cut = yearly(), 40
     whole, state = model.run(daily), model.init()
@@ -120,6 +121,19 @@ def test_parts_that_overlap_stay_unknown_and_still_predict():
     assert out.ok and not out.identified.any()  # noqa: PT018
     close((out.prediction[6:], out.loglik), (expected.prediction[6:], expected.loglik))
     close(out.cov[-1, -1, -1], expected.cov[-1, -1, -1])
+    model = both + models.local_level(0.1) + models.noise(1.0)
+    smooth, lean = model.smooth(y), once + models.local_level(0.1) + models.noise(1.0)
+    exactly = dense(*matrices(lean), y)
+    close(smooth.mean @ model.observation, exactly.mean @ lean.observation)
+    close(smooth.cov[:, -1, -1], exactly.cov[:, -1, -1])
+    assert np.isinf(smooth.cov[:, 0, 0]).all()
+
+
+def test_the_tail_of_a_bump_pins_nothing_that_would_overflow():
+    X = np.column_stack([np.ones(800), days / 800, np.exp(-(((days - 500) / 25) ** 2) / 2)])
+    out = RLS(form="joseph").run(np.float32(X), np.float32(daily))
+    assert out.ok
+    close(out.state.coef, direct_fit(X, daily)[0], 1e-3)
 
 
 @pytest.mark.parametrize("form", [FORMS[0], *(pytest.param(x, marks=slow) for x in FORMS[1:])])
