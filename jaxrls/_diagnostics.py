@@ -155,7 +155,7 @@ def predictions(out: object) -> Predictions:
     return predictions_of(single(out, Result | BatchResult, what))
 
 
-def white_spread(errors: np.ndarray, lags: int) -> np.ndarray:
+def white_spread(errors: Any, lags: int) -> np.ndarray:
     """The standard deviation of each autocorrelation of white noise with these gaps."""
     present = ~np.isnan(errors)
     n, pairs = present.sum(), _lagged_sums(present, lags)
@@ -216,7 +216,7 @@ def _component(
     third = round(n / 3)
     ratio = np.sum(e[-third:] ** 2) / np.sum(e[:third] ** 2)
     cusum, bound, stability = _cusum(recursive)
-    ljung_box = Verdict(q, scipy.special.chdtrc(paired.sum(), q) if paired.any() else np.nan)
+    ljung_box = Verdict(q, scipy.special.chdtrc(paired.sum() or np.nan, q))
     normality = Verdict(bera, scipy.special.chdtrc(2, bera))
     constancy = Verdict(ratio, _two_sided(scipy.special.fdtr(third, third, ratio)))
     calibration = Verdict(e @ e / n, _two_sided(scipy.special.chdtr(n, e @ e))) if claimed else None

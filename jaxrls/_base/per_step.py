@@ -71,7 +71,7 @@ def rows_of(tree: Any) -> list[Array]:
     return [x.array for x in jax.tree.leaves(tree, _is_per_step) if _is_per_step(x)]
 
 
-def with_row(tree: Tree, row: Sequence[Array]) -> Tree:
+def with_row(tree: Tree, row: Sequence[Array | PerStep]) -> Tree:
     """`tree` for one step, given that step's entry of each of `rows_of(tree)`."""
     values = iter(row)
     return _replace(tree, lambda _: next(values))

@@ -4,7 +4,7 @@ A gradient says nothing of a variance that has slid towards zero, and little of 
 unit is unknown. This finds the units, and what is left to gain along each value's natural scale.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,14 +59,17 @@ class Survey(NamedTuple):
 
     def after(
         self, problem: Problem, here: Point, trial: Point, unit: Vector
-    ) -> tuple[Self, Bool[Array, ""], Vector]:
+    ) -> tuple["Survey", Bool[Array, ""], Vector]:
         """The survey after a trial, whether to go to that, and the units."""
         mine, ahead, far = _first(self.waiting), jnp.sign(self.offset), jnp.abs(self.offset)
-        slopes = (ahead * jnp.where(mine, point.gradient, 0).sum() for point in (here, trial))
+        first_slope, slope = (
+            ahead * jnp.where(mine, point.gradient, 0).sum() for point in (here, trial)
+        )
         noise = problem.noise(here)
         probe = _Probe(
             far,
-            *slopes,
+            first_slope,
+            slope,
             rise=trial.value - here.value,
             noise=noise,
             negligible=problem.negligible(here),

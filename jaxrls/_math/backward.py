@@ -55,10 +55,10 @@ def join(a: Measurement, b: Measurement, scales: Float[Array, " n"]) -> Measurem
     def average(rest: tuple, _: Array) -> tuple[tuple, tuple]:
         rows, magnitude, waiting = rest
         state = largest(jnp.where(waiting, (worth * jnp.abs(rows)).max(axis=0) + tiny, 0))
-        # Each row that holds that state is an estimate of it. Average those, or just the exact
-        # ones if there are any, and keep what the rows have left.
+        # Each row that holds that state is an estimate of it. Average those, or take an exact
+        # one if there is any, and keep what the rows have left.
         x = jnp.where(state[None, :], rows, 0).sum(axis=1)
-        exact = (x != 0) & (variances <= least * abs2(x))
+        exact = largest(jnp.where(variances <= least * abs2(x), jnp.abs(x), 0))
         shares = jnp.where(exact.any(), exact, weights) * x.conj()
         total = (shares @ x).real
         said = exact.any() | (total > least)
@@ -104,9 +104,10 @@ def pinning(
     index = jnp.arange(n)
     A, order, pinned = scan(pick, (A, n + index, index < 0), index, recompute=False)[0]
     picks = index[:, None] == (order[:, None] > order[None, :]).sum(axis=1)[None, :]
-    moved = (picks.astype(x.dtype) @ x for x in later[:3])
+    H, y, variances = (picks.astype(x.dtype) @ x for x in later[:3])
+    later = Measurement(H, y, variances, jnp.any(picks & present[None, :], axis=1))
     hidden = jnp.any(beyond_rounding(A, jnp.abs(A).max(axis=0, keepdims=True)) != 0, axis=1)
-    return Pinning(Measurement(*moved, jnp.any(picks & present[None, :], axis=1)), pinned, hidden)
+    return Pinning(later, pinned, hidden)
 
 
 def _firmness(variances: Float[Array, " m"]) -> Float[Array, " m"]:

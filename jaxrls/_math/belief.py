@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Correction(NamedTuple):
     error_variance: Float[Array, "m *k"]
     scored: Bool[Array, "m *k"]
     ok: Bool[Array, ""]
-    foregone: Bool[Array, " m"] | None = None
+    foregone: Any = None
 
     @property
     def standardized(self) -> Inexact[Array, "m *k"]:

@@ -96,7 +96,7 @@ class CovarianceForm(Belief):
     def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
         """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
         start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))
-        P = not_negative(F @ self.P @ adjoint(F) + Q, abs2(F) @ diagonal(self.P))
+        P = without_rounding(F @ self.P @ adjoint(F) + Q, abs2(F) @ diagonal(self.P))
         return replace(self, mean=mean, start=start)._predicted(P, F, Q)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
@@ -143,9 +143,9 @@ class CovarianceForm(Belief):
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
             start, whole = start.update(H, white, given.mean, parts)
-            belief = replace(given, mean=start.mean, start=start)
+            belief: Any = replace(given, mean=start.mean, start=start)
 
-            def settled() -> Self:
+            def settled() -> Any:
                 rest, folded = start.settle(belief.P)
                 return replace(belief._widened(folded), start=rest)
 
@@ -239,10 +239,10 @@ class SquareRoot(CovarianceForm):
         S = self.factor
         f = h @ S
         # Potter's update: project h out of S, then put back the share √(r / s) of what was there.
-        # Measuring the projection again removes its rounding error.
+        # Measuring the projection again removes its rounding error, as far as h is removed at all.
         g = divide(S @ f.conj(), abs2(f).sum())
-        rest = S - outer(g, f)
-        shrunk = rest + outer(g, root(divide(r, abs2(f).sum() + r)) * f - h @ rest)
+        rest, share = S - outer(g, f), root(divide(r, abs2(f).sum() + r))
+        shrunk = rest + outer(g, share * f - (1 - share) * (h @ rest))
         spent = (r == 0) & (abs2(shrunk).sum(1) <= _rounding(S) ** 2 * diagonal(self.P))
         S = select(jnp.any(K != 0), jnp.where(spent[:, None], 0, shrunk), S)
         return self._factored(S, joseph(self.P, h, r, K, Ph))
@@ -267,9 +267,12 @@ def _rounding(P: Array) -> float:
     return eps(P) ** 0.75
 
 
-def not_negative(P: Inexact[Array, "n n"], cancelled: Float[Array, "*n"]) -> Inexact[Array, "n n"]:
-    """P with zeros for the variances that the rounding of `cancelled` has made negative."""
-    return _zero_if_certain(P, diagonal(P), jnp.where(diagonal(P) < 0, cancelled, 0))
+def without_rounding(
+    P: Inexact[Array, "n n"], cancelled: Float[Array, " n"]
+) -> Inexact[Array, "n n"]:
+    """P with zeros for the variances that are negative, or the last few bits, of `cancelled`."""
+    lost = diagonal(P) < 16 * eps(P) * cancelled
+    return _zero_if_certain(P, diagonal(P), jnp.where(lost, cancelled, 0))
 
 
 def _zero_if_certain(P: Array, variances: Array, cancelled: Array) -> Array:

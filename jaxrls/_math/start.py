@@ -141,7 +141,8 @@ class Start(NamedTuple):
 
         pinned = F @ self.columns
         columns, Q = when(self.free.any(), with_free, lambda: (pinned, Q))
-        return self._replace(anchor=F @ self.anchor + offset, columns=columns)._tidied(), Q
+        moved: Self = self._replace(anchor=F @ self.anchor + offset, columns=columns)
+        return moved._tidied(), Q
 
     def discount(self, factor: Float[Array, ""]) -> Self:
         return self._replace(variances=self.variances / factor)
@@ -169,7 +170,7 @@ class Start(NamedTuple):
         pinned = jnp.any((self.columns != 0) & ~self.free[None, :])
         return pinned & (self.blurred | (self.wait <= 0) | self._is_slight(P))
 
-    def settle(self, P: Inexact[Array, "n n"]) -> tuple[Self, Inexact[Array, "n n"]]:
+    def settle(self, P: Inexact[Array, "n n"]) -> tuple["Start", Inexact[Array, "n n"]]:
         """Fold what is pinned, if that is safe. Gives what is left, and what P must take in."""
         cov = self.cov()
         # How many times a state's variance exceeds what is left of it, given the earlier states.

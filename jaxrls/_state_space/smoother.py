@@ -18,7 +18,7 @@ from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
 from .._math import backward
 from .._math.belief import Measurement, decorrelate, with_infinite
-from .._math.forms import CovarianceForm, Joseph, SquareRoot, not_negative
+from .._math.forms import CovarianceForm, Joseph, SquareRoot, without_rounding
 from .._math.numerics import outer, root, square_root
 from .._math.start import NEVER
 from .linear import LinearStages
@@ -127,7 +127,8 @@ def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Arr
     )
     after = replace(belief, start=start.freeing(found.pinned)).update(found.later)[0]
     # A state that is all but certain holds only the rounding of those that feed it.
-    after = replace(after, P=not_negative(after.P, diagonal(belief.P).max()))
+    cancelled = jnp.where(diagonal(after.P) < 0, diagonal(belief.P).max(), 0)
+    after = replace(after, P=without_rounding(after.P, cancelled))
     sound = after.ok & jnp.isfinite(after.mean).all()
     return after.mean, with_infinite(after.cov, found.hidden), sound
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrls import RLS, Gaussian, Kalman, PerStep, lstsq
+from jaxrls import RLS, Gaussian, Kalman, PerStep, lstsq, update
 from jaxrls.forgetting import Window
 
 from ..oracles import discounted_fit, joint_posterior
@@ -117,6 +117,13 @@ def test_perfect_measurements_and_priors(form):
     assert (out.ok, out.mean[-1, 0], out.cov[-1, 0, 0]) == (True, 2, 0)
     with not_ok("at sample 1, the measurement contradicts"):
         assert not run([2.0, 3.0], Q=0.0, R=0.0).ok
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_a_noisy_sensor_of_what_is_certain_changes_nothing(form):
+    h, P = np.array([0.3, 0.7, 1.1]), np.diag([1.0, 2.0, 3.0]) + 0.1
+    after, _ = update(Gaussian(np.zeros(3), P), [h, h], [1.0, 2.0], [0.0, 5.0], form=form)
+    close(after.cov, P - np.outer(P @ h, P @ h) / (h @ P @ h))
 
 
 def test_perfect_measurements_of_many_states():
