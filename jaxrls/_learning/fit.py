@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import losses
@@ -20,7 +18,7 @@ from .._execution import compiled, vary_together
 from .._filtering.driver import Estimator, check_dates
 from .._math.solve import implicit
 from . import progress as bars
-from .chart import LOG, Chart
+from .failure import hindrance, refuse_start, warn_of_idle_values
 from .objective import Objective
 from .optimizers import on_all_data, on_minibatches
 from .problem import Problem, Progress
@@ -164,10 +162,10 @@ def fit(
     if not is_concrete(result.loss):
         return result
     if not result.ok:
-        _explain_failure(model, loss, data, named_data, pooled)
-    _warn_of_idle_values(model, found.active)
+        refuse_start(model, loss, data, named_data, pooled)
+    warn_of_idle_values(model, found.active)
     if not result.converged:
-        checks.warn(f"fit has not converged: {_hindrance(model, found, max_steps)}")
+        checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}")
     return replace(result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)]))
 
 
@@ -272,55 +270,3 @@ def _admit(name: str, tree: PyTree) -> PyTree:
         return as_array(name, x)
 
     return jax.tree.map(convert, tree, is_leaf=is_leaf)
-
-
-def _explain_failure(
-    model: PyTree, loss: Callable | None, data: tuple, named: dict, pooled: bool
-) -> None:
-    """Call the loss outside the compiled loop, where its own checks can raise."""
-    objective, where = Objective(model, loss, data, named, pooled=pooled), ""
-    if pooled:
-        worst = int(jnp.argmin(jnp.isfinite(objective.per_series(unwrap(model), objective.data))))
-        data, named = jax.tree.map(lambda x: x[worst] if np.ndim(x) else x, (data, named))
-        where = f" for series {worst}"
-    with warnings.catch_warnings(record=True, action="always") as heard:
-        Objective(model, loss, data, named, pooled=False)(objective.start)
-    fix = " ".join([*(str(warning.message) for warning in heard[:1]), "Start from others."])
-    raise ValueError(f"The loss or its gradient is not finite at the starting values{where}. {fix}")
-
-
-def _names(model: PyTree) -> np.ndarray:
-    """The value that each coordinate belongs to."""
-    learned = jax.tree.leaves_with_path(partition(model)[0])
-    paths = (jax.tree_util.keystr(path) for path, _ in learned)
-    names = ["model" + path.replace("._raw", "").replace("._", ".") for path in paths]
-    return np.repeat(names, [x.size for _, x in learned])
-
-
-def _warn_of_idle_values(model: PyTree, active: Array) -> None:
-    names = _names(model)
-    for name in dict.fromkeys(names):
-        if not np.asarray(active)[names == name].any():
-            checks.warn(f"The loss does not depend on {name}, so it was not learned.")
-
-
-def _hindrance(model: PyTree, found: Progress, max_steps: int) -> str:
-    """Why the search ended where it did."""
-    (x, _, gradient), kinds = jax.device_get(found.best), Chart(partition(model)[0]).kinds
-    i = np.argmax(np.abs(gradient * np.asarray(found.unit)))
-    name, start = _names(model)[i], ravel_pytree(partition(model)[0])[0]
-    if not gradient.any():
-        return "the loss has no slope to follow."
-    if kinds[i] == LOG and x[i] - start[i] < np.log(eps(x)) and found.steps < max_steps:
-        return (
-            f"the loss falls without bound as {name} goes to zero, so it has no minimum. The model"
-            " fits the data exactly, as it does a constant series."
-        )
-    if found.steps >= max_steps:
-        return (
-            f"after max_steps={max_steps} the loss still falls along {name}. Fit its params again."
-        )
-    return (
-        f"the loss still falls along {name}, but no step that way lowers it. It may be unbounded,"
-        ' not finite just beyond, or rough with rounding, which float64 or form="sqrt" cures.'
-    )

@@ -29,14 +29,14 @@ from .stages import certain
 @functools.partial(compiled, static=["keep"])
 def run(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Any, checks.Flag]:
     """The result, and whether H Q Hᴴ + R was invertible."""
-    job, _, invertible = _in_parallel(driver.prepare(model, state, data, length, keep))
+    job, _, _, invertible = _in_parallel(driver.prepare(model, state, data, length, keep))
     return driver.result(model, job, driver.sweep), invertible
 
 
 @compiled
 def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     job = smoother.prepared(driver.prepare(model, None, data, None))
-    job, elements, invertible = _in_parallel(job)
+    job, elements, exists, invertible = _in_parallel(job)
     filtered = driver.sweep(job, smoother.Filtered.of)
     beliefs = filtered.reports.belief
     rest = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), elements)
@@ -50,7 +50,7 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
 
     later = jax.vmap(backward.from_information)(rest.J, rest.eta)
     accurate = jax.vmap(is_accurate)(rest.J, jnp.where(later.present, 1 / later.R, 0), beliefs)
-    trusted = accurate.all() & jnp.isfinite(later.y).all()
+    trusted = accurate.all() & exists[1:].all() & jnp.isfinite(later.y).all()
     in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x, __: x)
     later = when(~trusted, in_sequence, lambda: later)
     moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins)
@@ -63,8 +63,8 @@ def unless_singular(out: Tree, invertible: checks.Flag) -> Tree:
     return out
 
 
-def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, ""]]:
-    """The job with a parallel loop, each sample's element, and whether those needed exist."""
+def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, " T"], Bool[Array, ""]]:
+    """The job with a parallel loop, the samples' elements, which exist, and if any of use does."""
     if isinstance(job.stages, SteadyStages):
         fix = "Use it on the Kalman itself."
         raise ValueError(f"parallel=True is not for a steady-state filter. {fix}")
@@ -80,8 +80,9 @@ def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, ""]]:
 
     elements, exists = jax.vmap(of_sample)(per_step.rows_of(job.stages), job.samples)
     loop = functools.partial(_all_at_once, elements) if len(exists) else through_time
-    invertible = exists[1:].all()
-    return replace(job, loop=loop, valid=job.valid & invertible), elements, invertible
+    whole = jnp.isfinite(job.samples.y).all(axis=1)
+    invertible = exists[1:].all() | jnp.any((exists & whole)[1:])
+    return replace(job, loop=loop, valid=job.valid & invertible), elements, exists, invertible
 
 
 def _all_at_once(elements: Element, job: Job, report: Report) -> Sweep:
