@@ -81,7 +81,7 @@ def factor(cov):
     return scale[:, None] * vectors[:, values > 1e-13] * np.sqrt(values[values > 1e-13])
 
 
-def dense(F, H, Q, R, y, prior=None, first_step="predict"):
+def dense(F, H, Q, R, y, prior=None, first_step="predict", cov=True):
     """Generalised least squares on all samples at once: y = X δ + Z ε, with ε standard normal.
 
     δ is what the `prior`, a covariance about zero, leaves infinite of the first state.
@@ -96,26 +96,36 @@ def dense(F, H, Q, R, y, prior=None, first_step="predict"):
     blocks = [np.eye(n)[:, free], factor(np.where(np.isinf(prior), 0, prior))]
     blocks += [factor(q * move) for q, move in zip(Q, moves, strict=True)]
     edges = np.cumsum([0] + [block.shape[1] for block in blocks])
-    states = np.zeros((len(y), n, edges[-1]))
-    x = np.pad(np.hstack(blocks[:2]), [(0, 0), (0, edges[-1] - edges[2])])
-    for t, move in enumerate(moves):
-        x = F[t] @ x if move else x.copy()
-        x[:, edges[t + 2] : edges[t + 3]] = blocks[t + 2]
-        states[t] = x
+
+    def states():
+        """Each state as a function of δ and the process noise. Together they can fill gigabytes."""
+        x = np.pad(np.hstack(blocks[:2]), [(0, 0), (0, edges[-1] - edges[2])])
+        for t, move in enumerate(moves):
+            x = F[t] @ x if move else x.copy()
+            x[:, edges[t + 2] : edges[t + 3]] = blocks[t + 2]
+            yield x
+
     seen, k = np.isfinite(y.ravel()), free.sum()
-    rows = np.hstack([np.vstack(H @ states), scipy.linalg.block_diag(*map(factor, R))])[seen]
+    signal = np.vstack([h @ x for h, x in zip(H, states(), strict=True)])
+    rows = np.hstack([signal, scipy.linalg.block_diag(*map(factor, R))])[seen]
     X, Z, y = rows[:, :k], rows[:, k:], y.ravel()[seen]
     basis, triangle = np.linalg.qr(X, mode="complete")
     span, rest, triangle = basis[:, :k], basis[:, k:], triangle[:k]
     V, U = np.linalg.qr(Z.T @ rest)
     white = scipy.linalg.solve_triangular(U, rest.T @ y, trans="T")
-    reach = states[:, :, :k] @ scipy.linalg.solve_triangular(triangle, span.T)
-    noise = np.pad(states[:, :, k:], [(0, 0), (0, 0), (0, Z.shape[1] - edges[-1] + k)]) - reach @ Z
-    explained = noise @ V
-    left = noise - explained @ V.T
+    solver, shocks = scipy.linalg.solve_triangular(triangle, span.T), V @ white
+    estimate = np.r_[solver @ (y - Z @ shocks), shocks][: edges[-1]]
+    spill = solver @ Z
+
+    def covariance(x):
+        noise = np.pad(x[:, k:], [(0, 0), (0, Z.shape[1] - edges[-1] + k)]) - x[:, :k] @ spill
+        left = noise - noise @ V @ V.T
+        return left @ left.T
+
     logdet = np.log(np.abs(np.r_[np.diag(U), np.diag(triangle)])).sum()
     loglik = -(white @ white + len(white) * np.log(2 * np.pi)) / 2 - logdet
-    return Dense(reach @ y + explained @ white, left @ left.mT, loglik, X)
+    covs = np.array([covariance(x) for x in states()]) if cov else None
+    return Dense(np.array([x @ estimate for x in states()]), covs, loglik, X)
 
 
 def statsmodels_smoother(F, H, Q, R, y, prior=None):

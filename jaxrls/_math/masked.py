@@ -62,6 +62,8 @@ def _masked(f: Callable[[Array, dict], Array]) -> Callable[[Array, dict, Array],
 
     @masked.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        return masked(*primals), _masked(jacobian)(*primals) @ tangents[0]
+        # This is traced only once it is needed, when the call's own precision no longer holds.
+        change = jnp.matmul(_masked(jacobian)(*primals), tangents[0], precision="highest")
+        return masked(*primals), change
 
     return masked

@@ -24,7 +24,7 @@ def yearly(q=0.01, r=1.0, harmonics=3):
 
 @functools.cache
 def exact(q=0.01, r=1.0, harmonics=3):
-    return dense(*matrices(yearly(q, r, harmonics)), daily)
+    return dense(*matrices(yearly(q, r, harmonics)), daily, cov=False)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,8 @@ def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
         state, row = model.step(state, y)
     close(row.mean, whole.mean[cut - 1], 1e-6)
     rest = model.run(np.roll(daily, -cut), state=state, length=800 - cut)
-    close((rest.state.mean, rest.state.cov), (exact().mean[-1], exact().cov[-1]))
+    expected = dense(*matrices(model), daily)
+    close((rest.state.mean, rest.state.cov), (expected.mean[-1], expected.cov[-1]))
     close(rest.loglik + whole.loglik_terms[:cut].sum(), whole.loglik, 1e-8)
 
     ahead, H = model.forecast(state, 3), np.asarray(model.observation)
