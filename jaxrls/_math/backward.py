@@ -4,27 +4,27 @@ This is the backward half of the two-filter smoother, in square-root form. It in
 nor a covariance of the state, and a component may be exact, or missing.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import diagonal_matrix, eps
-from .._execution import loop, scan
-from .belief import Measurement, decorrelate
+from .._execution import loop, scan, when
+from .belief import Measurement, ScalarUpdate, decorrelate
 from .diffuse import eliminate, without_rounded_zeros
 from .numerics import (
     abs2,
     adjoint,
     beyond_rounding,
     divide,
+    hermitian,
     largest,
     ldl,
     outer,
     product,
     substitute,
 )
+from .start import Start
 
 
 def silence(x: Inexact[Array, " n"]) -> Measurement:
@@ -41,7 +41,14 @@ def pull_back(later: Measurement, F: Array, Q: Array, offset: Array) -> Measurem
 
 
 def join(a: Measurement, b: Measurement, scales: Float[Array, " n"]) -> Measurement:
-    """n components that say all that those of a and b do, by weighted Gram–Schmidt.
+    """n components that say all that those of a and b do."""
+    return _triangular(a, b, scales)[0]
+
+
+def _triangular(
+    a: Measurement, b: Measurement, scales: Float[Array, " n"]
+) -> tuple[Measurement, Bool[Array, "n n"]]:
+    """`join` by weighted Gram–Schmidt, and the state that each component is the last to hold.
 
     A precise row must be spent on a state that it holds firmly, or it would swamp the other rows.
     So the states are taken in the order of how well they are known, beside their `scales`.
@@ -66,48 +73,64 @@ def join(a: Measurement, b: Measurement, scales: Float[Array, " n"]) -> Measurem
         row, waiting = variance * (shares @ rows), waiting & ~state
         magnitude = jnp.maximum(magnitude, jnp.where(states[None, :], jnp.abs(rows), 0))
         left = beyond_rounding(rows - outer(x, row), magnitude)
-        return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said)
+        return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said, state)
 
-    rows, variances, present = loop(average, (rows, jnp.zeros_like(rows.real), states), range(n))[1]
-    return Measurement(rows[:, :n], rows[:, n], variances, present)
-
-
-class Pinning(NamedTuple):
-    """A measurement in its best order, the columns that it pins, and the states still unknown."""
-
-    later: Measurement
-    pinned: Bool[Array, " n"]
-    hidden: Bool[Array, " n"]
+    start = rows, jnp.zeros_like(rows.real), states
+    rows, variances, present, pivots = loop(average, start, range(n))[1]
+    return Measurement(rows[:, :n], rows[:, n], variances, present), pivots[:, :n]
 
 
-def pinning(
+def regress(
+    start: Start, later: Measurement, given: ScalarUpdate, pins: Int[Array, ""]
+) -> tuple[Inexact[Array, " n"], Inexact[Array, "n n"], Bool[Array, " n"]]:
+    """The mean and covariance of a start's A δ after `later`, and the states that stay unknown.
+
+    `given` are the updates that moved the anchor, and `pins` is how many free directions they pin.
+    What the start knew of δ is only more rows here. It may be so vague that updating it, as the
+    filter must, would cancel most of the digits.
+    """
+    nothing = jnp.zeros_like(start.free)
+    pinned, hidden = when(
+        start.free.any(), lambda: _pinning(later, start.directions, pins), lambda: (nothing,) * 2
+    )
+
+    def through(A: Array, row: tuple) -> tuple[Array, Array]:
+        h, r, K = row
+        x = beyond_rounding(h @ A, jnp.where(r == 0, jnp.abs(h) @ jnp.abs(A), 0))
+        return beyond_rounding(A - outer(K, x), jnp.where(r == 0, jnp.abs(A), 0)), x
+
+    A = jnp.where((start.free & ~pinned)[None, :], 0, start.columns)
+    A, X = scan(through, A, (later.H, later.R, given.gain), recompute=False)
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    known = Measurement(identity, start.estimates, start.variances, ~start.free)
+    news = Measurement(X, given.error, given.variance, later.present)
+    (U, z, variances, _), pivots = _triangular(news, known, jnp.ones_like(start.variances))
+    order = pivots.T.astype(A.dtype)
+    columns = A @ order @ substitute(jnp.triu(U @ order, 1), identity, lower=False)
+    return columns @ z, hermitian((columns * variances[None, :]) @ adjoint(columns)), hidden
+
+
+def _pinning(
     later: Measurement, directions: Inexact[Array, "n n"], count: Int[Array, ""]
-) -> Pinning:
-    """Choose `count` of the `directions`, and the components that pin them, by complete pivoting.
+) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
+    """The `count` of the `directions` that are seen best, and the states that the others hide.
 
-    Other components might pin them only barely, and putting that right would cost digits. The count
-    is the filter's, since rounding leaves a trace here of directions that no sample ever sees.
+    The count is the filter's, since rounding leaves a trace here of what no sample ever sees.
     """
     (H, _, variances, present), A = jax.lax.stop_gradient((later, directions))
-    n, firmness = len(H), jnp.where(present, _firmness(variances), 0)
 
     def pick(carry: tuple, i: Array) -> tuple[tuple, None]:
-        A, order, pinned = carry
+        A, firmness, pinned = carry
         seen = product(H, A)
-        sizes = jnp.where((order >= n)[:, None] & (i < count), firmness[:, None] * jnp.abs(seen), 0)
-        row = largest(sizes.max(axis=1))
+        row = largest(jnp.where(i < count, firmness * jnp.abs(seen).max(axis=1), 0))
         values = jnp.where(row[:, None], seen, 0).sum(axis=0)
         column = largest(jnp.abs(values))
         A = jnp.where(column[None, :], 0, eliminate(A, values, column))
-        return (A, jnp.where(row, i, order), pinned | column), None
+        return (A, jnp.where(row, 0, firmness), pinned | column), None
 
-    index = jnp.arange(n)
-    A, order, pinned = scan(pick, (A, n + index, index < 0), index, recompute=False)[0]
-    picks = index[:, None] == (order[:, None] > order[None, :]).sum(axis=1)[None, :]
-    H, y, variances = (picks.astype(x.dtype) @ x for x in later[:3])
-    later = Measurement(H, y, variances, jnp.any(picks & present[None, :], axis=1))
-    hidden = jnp.any(beyond_rounding(A, jnp.abs(A).max(axis=0, keepdims=True)) != 0, axis=1)
-    return Pinning(later, pinned, hidden)
+    index, firmness = jnp.arange(len(H)), jnp.where(present, _firmness(variances), 0)
+    A, _, pinned = scan(pick, (A, firmness, index < 0), index, recompute=False)[0]
+    return pinned, jnp.any(beyond_rounding(A, jnp.abs(A).max(axis=0, keepdims=True)) != 0, axis=1)
 
 
 def _firmness(variances: Float[Array, " m"]) -> Float[Array, " m"]:

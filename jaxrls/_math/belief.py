@@ -129,7 +129,7 @@ class Belief(eqx.Module):
         return self.of(self.mean, cov)
 
     @abc.abstractmethod
-    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+    def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         """Condition on each component of `white` in turn. H is its matrix before decorrelation."""
 
     def innovation_cov(self, H: Inexact[Array, "m n"], R: Array) -> Inexact[Array, "m m"]:
@@ -146,7 +146,7 @@ class Belief(eqx.Module):
         H, y, R, present = measurement
         m, n = H.shape
         white, W = decorrelate(measurement)
-        belief, parts = self._observe_each(H, white)
+        belief, parts = self.observe_each(H, white)
 
         def add_gain(K: Array, row: tuple) -> tuple[Array, None]:
             h, w, gain = row

@@ -135,7 +135,7 @@ class CovarianceForm(Belief):
         belief = replace(self._conditioned(h, r, K, Ph), mean=self.mean + outer(K, e))
         return belief, ScalarUpdate(e, s, jnp.array(False), K)
 
-    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+    def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         anchor = self.start and jnp.where(self.start.remains, self.start.anchor, self.mean)
         given = replace(self, mean=self.mean if anchor is None else anchor, start=None)
         given, parts = loop(lambda belief, row: belief._observe(*row), given, white)

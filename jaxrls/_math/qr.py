@@ -182,7 +182,7 @@ class QR(Belief):
     def _older(self, factor: Array) -> Array:
         return jax.lax.stop_gradient(jnp.where(factor < 1, factor * self.age + 1, self.age))
 
-    def _observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+    def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         belief, parts = loop(lambda belief, row: belief._observe(*row), self, white)
         return replace(belief, mean=belief.triangle.solve()), parts
 

@@ -88,12 +88,6 @@ class Start(NamedTuple):
             remains=jnp.array(True),
         )
 
-    def freeing(self, marks: Bool[Array, " n"]) -> Self:
-        """With only these of its free coordinates. The others are held at zero."""
-        held = self.free & ~marks
-        columns = jnp.where(held[None, :], 0, self.columns)
-        return self._replace(columns=columns, order=jnp.where(held, 0, self.order))
-
     def waiting(self, measurements: int) -> Self:
         return self._replace(wait=jnp.full_like(self.wait, measurements))
 

@@ -38,7 +38,7 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     job = smoother.prepared(driver.prepare(model, None, data, None))
     job, elements, exists, invertible = _in_parallel(job)
     filtered = driver.sweep(job, smoother.Filtered.of)
-    beliefs = filtered.reports.belief
+    beliefs = filtered.reports.in_hindsight().belief
     rest = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), elements)
     rest = jax.lax.associative_scan(jax.vmap(lambda b, a: combine(a, b)), rest, reverse=True)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from .._base import PerStep, Samples, as_matrix, diagonal, per_step, replace
-from .._execution import compiled, scan, staged, when
+from .._execution import compiled, scan, staged
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
@@ -20,7 +20,7 @@ from .._math import backward
 from .._math.belief import Measurement, decorrelate, with_infinite
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, without_rounding
 from .._math.numerics import outer, root, square_root
-from .._math.start import NEVER
+from .._math.start import NEVER, Start
 from .linear import LinearStages
 from .results import SmoothResult
 
@@ -54,6 +54,12 @@ class Filtered(NamedTuple):
     def later_pins(self) -> Int[Array, " T"]:
         """For a whole series: how many come after each sample."""
         return self.pins.sum() - self.pins.cumsum()
+
+    def in_hindsight(self) -> "Filtered":
+        """For a whole series: an estimate is blurred if it still is at the end."""
+        start: Any = self.belief.start
+        start = start._replace(blurred=start.blurred & start.blurred[-1:].any())
+        return self._replace(belief=replace(self.belief, start=start))
 
 
 @compiled
@@ -121,16 +127,19 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
 
 def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Array, Array, Array]:
     """The mean and the covariance given all the samples, and whether they are sound."""
-    start, nothing = belief.start, backward.Pinning(later, *[jnp.zeros(len(later.H), bool)] * 2)
-    found = when(
-        start.free.any(), lambda: backward.pinning(later, start.directions, pins), lambda: nothing
-    )
-    after = replace(belief, start=start.freeing(found.pinned)).update(found.later)[0]
+    anchor = jnp.where(belief.starting, belief.start.anchor, belief.mean)
+    given, parts = replace(belief, mean=anchor, start=None).observe_each(later.H, later)
     # A state that is all but certain holds only the rounding of those that feed it.
-    cancelled = jnp.where(diagonal(after.P) < 0, diagonal(belief.P).max(), 0)
-    after = replace(after, P=without_rounding(after.P, cancelled))
-    sound = after.ok & jnp.isfinite(after.mean).all()
-    return after.mean, with_infinite(after.cov, found.hidden), sound
+    P = without_rounding(given.P, jnp.where(diagonal(given.P) < 0, diagonal(belief.P).max(), 0))
+
+    def with_start(start: Start) -> tuple[Array, Array]:
+        shift, spread, hidden = backward.regress(start, later, parts, pins)
+        hidden |= start.blurred & (diagonal(spread) > diagonal(P))
+        sound = jnp.isfinite(spread).all()
+        return jnp.where(sound, given.mean + shift, jnp.nan), with_infinite(P + spread, hidden)
+
+    mean, cov = belief.during_start(with_start, (given.mean, P))
+    return mean, cov, jnp.all(diagonal(P) >= 0) & jnp.isfinite(mean).all()
 
 
 def result(
@@ -144,7 +153,7 @@ def result(
 
 def _both_ways(job: Job) -> SmoothResult:
     filtered = driver.sweep(job, Filtered.of)
-    return result(job, filtered, *look_back(job, filtered.reports, smoothed))
+    return result(job, filtered, *look_back(job, filtered.reports.in_hindsight(), smoothed))
 
 
 def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Job:
