@@ -15,7 +15,7 @@ from .._base.parameters import Covariance, Positive, UnitInterval
 Vector = Float[Array, " p"]
 #: The logarithm of a scale; a logit; a covariance's direction; a plain number; or a placeholder.
 LOG, LOGIT, TURN, PLAIN, UNUSED = range(5)
-#: The units of up to this many plain numbers are measured, one by one. A network's are not.
+#: The units of up to this many plain numbers are measured, one by one.
 MEASURED = 64
 
 
@@ -36,7 +36,7 @@ class Chart:
         pieces = jax.tree.leaves(learned, _is_constrained)
         self.kinds = np.concatenate([_kinds(piece).ravel() for piece in pieces])
         sizes = np.array([_raw(piece).size for piece in pieces])
-        size_of_own, plain = np.repeat(sizes, sizes), self.kinds == PLAIN
+        size_of_own, plain = np.repeat(sizes, sizes), (self.kinds == PLAIN) & ~_in_layers(learned)
         no_larger = np.searchsorted(np.sort(size_of_own[plain]), size_of_own, side="right")
         self.measured = plain & (no_larger <= MEASURED)
         self.unit = jnp.concatenate([_unit(piece).ravel() for piece in pieces])
@@ -59,6 +59,17 @@ class Chart:
 
 def _is_constrained(x: Any) -> bool:
     return isinstance(x, Positive | UnitInterval | Covariance) and bool(jax.tree.leaves(x))
+
+
+def _in_layers(learned: PyTree) -> np.ndarray:
+    """Marks a network's weights, which start in good units and go astray in measured ones."""
+
+    def is_layer(x: Any) -> bool:
+        return type(x).__module__.startswith("equinox.nn.")
+
+    nodes = jax.tree.leaves(learned, is_layer)
+    sizes = [sum(x.size for x in jax.tree.leaves(node)) for node in nodes]
+    return np.repeat(list(map(is_layer, nodes)), sizes)
 
 
 def _raw(piece: Any) -> Array:

@@ -45,8 +45,10 @@ class Strides(NamedTuple):
     def after(self, problem: Problem, here: Point, trial: Point) -> tuple[Self, Bool[Array, ""]]:
         """The next strides, and whether to go to the trial."""
         is_log, moved = problem.chart.kinds == LOG, self.heading != 0
-        accept = trial.finite & ~(trial.value > here.value + problem.noise(here))
-        turns = (trial.finite & (self.move * trial.gradient > 0)) | (moved & ~is_log & ~accept)
+        lower = trial.finite & ~(trial.value > here.value + problem.noise(here))
+        turns = (trial.finite & (self.move * trial.gradient > 0)) | (moved & ~is_log & ~lower)
+        # A plain number that overshoots may be a place, such as a centre, and is better left.
+        accept = lower & ~jnp.any(turns & ~is_log)
         length = jnp.where(accept & moved, jnp.minimum(2 * self.length, REACH), self.length)
         length = jnp.where(turns | (~accept & ~turns.any()), self.length / 4, length)
 

@@ -15,7 +15,7 @@ from .._filtering.state import Carry
 from .._math.diffuse import without_rounded_zeros
 from .._math.forms import CovarianceForm
 from .._math.numerics import outer
-from .._math.start import LONG_WAIT
+from .._math.start import LONG_WAIT, NEVER
 from .stages import StateSpaceStages
 
 _STACK = "Wrap what varies with time in PerStep."
@@ -116,6 +116,7 @@ class SteadyStages(LinearStages):
             return carry
         belief, cov = carry.belief, self.cov if self.first_step == "predict" else self.predicted_cov
         steady = belief.restart(cov.astype(belief.P.dtype))
+        belief = replace(belief, start=belief.start and belief.start.waiting(NEVER))
         return carry._replace(belief=select(belief.starting, belief, steady))
 
     def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:

@@ -11,7 +11,9 @@ import statsmodels.api as sm
 
 from jaxrls import RLS, Covariance, Free, Kalman, Positive, UnitInterval, fit, models
 
-from ..support import close, regression, table
+from ..oracles import dense
+from ..state_space.test_start import daily
+from ..support import close, matrices, regression, table
 from .test_fit import LEVEL, local_level
 from .test_fit import nile as NILE
 
@@ -67,7 +69,7 @@ def test_the_units_of_a_coefficient():
 def test_the_units_of_one_regressor_under_vmap():
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)
-    y = walks(rng) + x * (1 + 0.1 * rng.normal(size=200).cumsum())
+    y = walks(rng) + x * (1 + 0.3 * rng.normal(size=200).cumsum())
 
     def variances(unit):
         model = models.local_level() + models.regression(unit * x, Positive(1.0)) + models.noise()
@@ -137,10 +139,8 @@ def test_minibatches_stop_when_they_only_wander_in_any_units():
     for seed, unit in enumerate([1, *UNITS]):
         found = fit(LEVEL, unit * ys, pooled=True, batch_size=16, key=jax.random.key(seed))
         assert found.converged and found.steps < 500  # noqa: PT018
-        assert found.model.process_cov / unit**2 == pytest.approx(whole.process_cov, rel=0.05)
-        assert found.model.observation_cov / unit**2 == pytest.approx(
-            whole.observation_cov, rel=0.02
-        )
+        close(found.model.process_cov / unit**2, whole.process_cov, 0.05)
+        close(found.model.observation_cov / unit**2, whole.observation_cov, 0.02)
 
 
 def test_minibatches_that_are_still_on_their_way_have_not_converged():
@@ -155,13 +155,20 @@ def test_minibatches_that_are_still_on_their_way_have_not_converged():
 
 @slow
 def test_daily_data_with_a_yearly_season():
-    from ..state_space.test_start import daily, exact
+    def parts(level, slope, season, noise):
+        trend = models.local_linear_trend(level, slope)
+        return trend + models.seasonal(365.25, season, harmonics=3) + models.noise(noise)
+
+    def loglik(variances):
+        return dense(*matrices(parts(*variances)), daily, cov=False).loglik
 
     model = models.local_linear_trend() + models.seasonal(365.25, harmonics=3) + models.noise()
-    found = converged(model, daily)
-    variances = float(found["trend"].level_variance), float(found["noise"].variance)
-    assert variances == pytest.approx((0.01, 1.0), rel=0.6)
-    assert exact(*variances).loglik > exact().loglik - 1
+    trend, season, noise = converged(model, daily).parts
+    found = np.array([trend.level_variance, trend.slope_variance, season.variance, noise.variance])
+    best, truth = loglik(found), np.array([0.01, 0, 0, 1])
+    assert best > loglik(truth)
+    for change in np.diag([1e-3, 1e-8, 1e-6, 0.02]):
+        assert best >= max(loglik(found + change), loglik(np.maximum(found - change, 0))) - 1e-5
 
 
 @slow
