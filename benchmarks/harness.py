@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-#: A call is not repeated once it has had this many seconds, which is more than any compilation.
+#: A call is not repeated once it has had this many seconds, after the first, which compiles.
 PATIENCE = 20
 
 
@@ -44,9 +44,10 @@ def nanoseconds(race):
     calls = {"ours": race.ours, "theirs": race.theirs, **race.others}
     agree(*(race.compare(timed(call)[0]) for call in (race.ours, race.theirs)), race.tolerance)
     best, spent = dict.fromkeys(calls, np.inf), dict.fromkeys(calls, 0.0)
-    for _ in range(race.rounds):
+    for turn in range(race.rounds):
         for name, call in calls.items():
             if spent[name] < PATIENCE:
                 seconds = timed(call)[1]
-                best[name], spent[name] = min(best[name], seconds), spent[name] + seconds
+                best[name] = min(best[name], seconds)
+                spent[name] += seconds if turn else 0
     return {name: seconds / race.steps * 1e9 for name, seconds in best.items()}

@@ -80,12 +80,12 @@ def _steady(job: Job, report: Report) -> Sweep:
         innovation = stages.innovation(before.belief, observation, sample)
         complete = innovation.observed._replace(present=jnp.ones(len(sample.y), bool))
         after, correction = stages.update(before, innovation._replace(observed=complete))
-        after = after._replace(belief=replace(after.belief, start=carry.belief.start))
         return Step(before.belief, innovation, correction, after)
 
     steps: Any = jax.vmap(one)(scan(filter_mean, belief.mean, job.samples)[1], job.samples)
     end, K = jax.tree.map(lambda x: x[-1], (steps.carry, steps.correction.gain))
-    end = end._replace(memory=_Steadiness(K, _alike(end.belief.P[None], belief.P)))
+    memory = _Steadiness(K, _alike(end.belief.P[None], belief.P))
+    end = end._replace(belief=replace(end.belief, start=carry.belief.start), memory=memory)
     loglik, ok = steps.correction.loglik.sum(), jax.vmap(lambda step: step.ok)(steps).all()
     return Sweep(end, jax.vmap(report)(steps), loglik, ok & jnp.isfinite(loglik))
 
