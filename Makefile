@@ -13,7 +13,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-optimized: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile --optimized
+	$(BIN)/python -m pytest -n 2 --dist loadfile --optimized $(ARGS)
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 -m slow

@@ -20,6 +20,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.slow
 def test_derivatives_match_differences(loss):
     loss, points = jax.jit(loss), np.array([[0.9, 0.5], [0.8, 0.7]])
     expected = np.array([slopes(loss, p) for p in points])

@@ -82,6 +82,7 @@ def test_the_units_of_one_regressor_under_vmap():
     np.testing.assert_allclose(found, np.tile(found[0], (5, 1)), rtol=1e-4)
 
 
+@slow
 def test_a_variance_that_has_slid_to_zero_is_tried_further_out():
     expected = local_level(NILE).params
     for q, r in (1e-30, 1e4), (1e4, 1e-30), (1e-200, 1e30):
@@ -119,6 +120,7 @@ def test_so_has_a_factor_that_belongs_at_one():
     assert np.isnan(found.stderr.forgetting)
 
 
+@slow
 def test_a_loss_with_no_minimum_has_not_converged():
     for level in 5.0, 0.0, 1e9 / 3:
         with not_converged("without bound as model.*_cov goes to zero.*constant series"):

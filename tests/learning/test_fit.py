@@ -70,6 +70,7 @@ def test_batched_fits_converge_at_any_scale(x64):
 
 
 @pytest.mark.parametrize("basis", [None, Polynomial(4)], ids=["plain", "quartic"])
+@pytest.mark.slow
 def test_the_learned_factor_predicts_as_well_as_a_grid(basis):
     X = rng.normal(size=(600, 2)) if basis is None else rng.uniform(-1, 1, 600)
     features = X if basis is None else X[:, None] ** np.arange(5)
@@ -179,6 +180,7 @@ def test_minibatches_and_a_progress_bar(capsys):
     assert f"{result.steps}/500" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_minibatches_of_one_series_are_stretches_with_their_own_per_step_values():
     """The gain's signs are random, so a stretch with another's entries would fit far worse."""
     rng = np.random.default_rng(1)

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 from jaxrls import RLS
 from jaxrls._recursive import blocks
@@ -8,6 +9,7 @@ from ..oracles import discounted_fit
 from ..support import close, regression
 
 
+@pytest.mark.slow
 def test_blocks_of_samples_equal_single_ones():
     n = blocks.FEATURES
     X, y = regression(4 * blocks.SAMPLES + 5, n, gaps=True)

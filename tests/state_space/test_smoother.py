@@ -99,6 +99,7 @@ def test_a_long_season_is_smoothed_from_its_first_sample():
     agrees(model.smooth(np.tile(y, 2)), dense(*matrices(model), np.tile(y, 2)), 1e-10)
 
 
+@slow
 def test_posterior_draws_have_the_smoothed_moments():
     keys = jax.random.split(jax.random.key(0), 4000)
     draw = jax.jit(jax.vmap(lambda model, key: model.sample_posterior(key, y), (None, 0)))
