@@ -17,7 +17,6 @@ from .numerics import (
     adjoint,
     beyond_rounding,
     divide,
-    hermitian,
     largest,
     ldl,
     outer,
@@ -81,11 +80,11 @@ def _triangular(
 
 
 def regress(
-    start: Start, later: Measurement, given: ScalarUpdate, pins: Int[Array, ""]
-) -> tuple[Inexact[Array, " n"], Inexact[Array, "n n"], Bool[Array, " n"]]:
-    """The mean and covariance of a start's A δ after `later`, and the states that stay unknown.
+    start: Start, later: Measurement, anchor: Array, given: ScalarUpdate, pins: Int[Array, ""]
+) -> tuple[Start, Bool[Array, " n"]]:
+    """The start after `later`, with nothing free, and the states that stay unknown all the same.
 
-    `given` are the updates that moved the anchor, and `pins` is how many free directions they pin.
+    The updates `given` have moved the anchor to `anchor`, and pin `pins` of the free directions.
     What the start knew of δ is only more rows here. It may be so vague that updating it, as the
     filter must, would cancel most of the digits.
     """
@@ -107,7 +106,8 @@ def regress(
     (U, z, variances, _), pivots = _triangular(news, known, jnp.ones_like(start.variances))
     order = pivots.T.astype(A.dtype)
     columns = A @ order @ substitute(jnp.triu(U @ order, 1), identity, lower=False)
-    return columns @ z, hermitian((columns * variances[None, :]) @ adjoint(columns)), hidden
+    solved = start._replace(anchor=anchor, columns=columns, estimates=z, variances=variances)
+    return solved._replace(order=jnp.zeros_like(start.order)), hidden
 
 
 def _pinning(

@@ -54,6 +54,13 @@ class CovarianceForm(Belief):
     def restart(self, cov: Inexact[Array, "n n"]) -> Self:
         return super().restart(cov).with_start() if self.start else super().restart(cov)
 
+    def at_anchor(self) -> Self:
+        """The ordinary belief that goes on as if the start's δ were known to be zero."""
+        if self.start is None:
+            return self
+        mean = jnp.where(self.start.remains, self.start.anchor, self.mean)
+        return replace(self, mean=mean, start=None)
+
     def during_start(self, then: Callable[[Start], Tree], otherwise: Tree) -> Tree:
         """`then(start)` while anything of it remains."""
         if (start := self.start) is None:
@@ -136,9 +143,7 @@ class CovarianceForm(Belief):
         return belief, ScalarUpdate(e, s, jnp.array(False), K)
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
-        anchor = self.start and jnp.where(self.start.remains, self.start.anchor, self.mean)
-        given = replace(self, mean=self.mean if anchor is None else anchor, start=None)
-        given, parts = loop(lambda belief, row: belief._observe(*row), given, white)
+        given, parts = loop(lambda belief, row: belief._observe(*row), self.at_anchor(), white)
         given = replace(given, P=hermitian(given.P), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:

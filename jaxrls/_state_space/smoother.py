@@ -127,16 +127,15 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
 
 def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Array, Array, Array]:
     """The mean and the covariance given all the samples, and whether they are sound."""
-    anchor = jnp.where(belief.starting, belief.start.anchor, belief.mean)
-    given, parts = replace(belief, mean=anchor, start=None).observe_each(later.H, later)
+    given, parts = belief.at_anchor().observe_each(later.H, later)
     # A state that is all but certain holds only the rounding of those that feed it.
     P = without_rounding(given.P, jnp.where(diagonal(given.P) < 0, diagonal(belief.P).max(), 0))
 
     def with_start(start: Start) -> tuple[Array, Array]:
-        shift, spread, hidden = backward.regress(start, later, parts, pins)
-        hidden |= start.blurred & (diagonal(spread) > diagonal(P))
-        sound = jnp.isfinite(spread).all()
-        return jnp.where(sound, given.mean + shift, jnp.nan), with_infinite(P + spread, hidden)
+        start, hidden = backward.regress(start, later, given.mean, parts, pins)
+        spread = start.cov()
+        mean = jnp.where(jnp.isfinite(spread).all(), start.mean, jnp.nan)
+        return mean, with_infinite(P + spread, hidden | start.unknown(P))
 
     mean, cov = belief.during_start(with_start, (given.mean, P))
     return mean, cov, jnp.all(diagonal(P) >= 0) & jnp.isfinite(mean).all()
