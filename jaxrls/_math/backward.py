@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import diagonal_matrix, eps
+from .._base import diagonal, diagonal_matrix, eps
 from .._execution import loop, scan, when
 from .belief import Measurement, ScalarUpdate, decorrelate
 from .diffuse import eliminate, without_rounded_zeros
 from .numerics import (
     abs2,
     adjoint,
+    beyond_last_bits,
     beyond_rounding,
     divide,
     largest,
@@ -71,7 +72,9 @@ def _triangular(
         variance = divide(1.0, jnp.where(said, total, 0))
         row, waiting = variance * (shares @ rows), waiting & ~state
         magnitude = jnp.maximum(magnitude, jnp.where(states[None, :], jnp.abs(rows), 0))
-        left = beyond_rounding(rows - outer(x, row), magnitude)
+        # Rounding left in an exact row would pass for certainty.
+        left = beyond_last_bits(rows - outer(x, row), magnitude)
+        left = beyond_rounding(left, jnp.where((variances == 0)[:, None], magnitude, 0))
         return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said, state)
 
     start = rows, jnp.zeros_like(rows.real), states
@@ -80,11 +83,16 @@ def _triangular(
 
 
 def regress(
-    start: Start, later: Measurement, anchor: Array, given: ScalarUpdate, pins: Int[Array, ""]
+    start: Start,
+    later: Measurement,
+    anchor: Inexact[Array, " n"],
+    P: Inexact[Array, "n n"],
+    given: ScalarUpdate,
+    pins: Int[Array, ""],
 ) -> tuple[Start, Bool[Array, " n"]]:
     """The start after `later`, with nothing free, and the states that stay unknown all the same.
 
-    The updates `given` have moved the anchor to `anchor`, and pin `pins` of the free directions.
+    The updates `given` have led to `anchor` and P, and pin `pins` of the free directions.
     What the start knew of δ is only more rows here. It may be so vague that updating it, as the
     filter must, would cancel most of the digits.
     """
@@ -105,9 +113,15 @@ def regress(
     news = Measurement(X, given.error, given.variance, later.present)
     (U, z, variances, _), pivots = _triangular(news, known, jnp.ones_like(start.variances))
     order = pivots.T.astype(A.dtype)
-    columns = A @ order @ substitute(jnp.triu(U @ order, 1), identity, lower=False)
+    basis = order @ substitute(jnp.triu(U @ order, 1), identity, lower=False)
+    terms = jnp.abs(A) @ jnp.abs(basis)
+    columns = beyond_last_bits(A @ basis, terms)
     solved = start._replace(anchor=anchor, columns=columns, estimates=z, variances=variances)
-    return solved._replace(order=jnp.zeros_like(start.order)), hidden
+    # Columns that were all but parallel can cancel until only their rounding is left.
+    rounding = abs2(eps(A) * terms) @ variances
+    size = solved.spread + diagonal(P) + eps(A) * abs2(solved.mean)
+    blurred = start.blurred | (rounding.max() > 1e-6 * size.max())
+    return solved._replace(order=jnp.zeros_like(start.order), blurred=blurred), hidden
 
 
 def _pinning(

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, eps
 from .._base.arrays import Tree
-from .._execution import loop
+from .._execution import loop, scan
 
 
 def abs2(x: Array) -> Array:
@@ -75,6 +75,11 @@ def beyond_rounding(value: Array, magnitude: Array) -> Array:
     return jnp.where(noise, 0, value)
 
 
+def beyond_last_bits(value: Array, magnitude: Array) -> Array:
+    """`beyond_rounding` for terms that are good to their last bits, where small values matter."""
+    return beyond_rounding(value, 4 * eps(value) ** (1 / 3) * magnitude)
+
+
 def product(a: Array, b: Array) -> Array:
     """a @ b, with exact zeros where the terms cancel."""
     return beyond_rounding(a @ b, jnp.abs(a) @ jnp.abs(b))
@@ -132,6 +137,26 @@ def inverse(cov: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Bool[Arr
     L, d = ldl(cov)
     W = substitute(L, jnp.eye(len(d), dtype=L.dtype), lower=True)
     return adjoint(W) @ divide(W, d[:, None]), jnp.all(d > 0)
+
+
+def pivoted_inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The inverse of any invertible matrix, by Gauss–Jordan elimination with partial pivoting.
+
+    On a CPU, two large batches of `jnp.linalg.inv` in one program can wait on each other for ever.
+    """
+    n = len(matrix)
+
+    def eliminate(rest: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, waiting = rest
+        pivot = largest(jnp.where(waiting, jnp.abs(rows[:, i]), 0))
+        row = jnp.where(pivot[:, None], rows, 0).sum(axis=0)
+        row = divide(row, row[i])
+        rows = jnp.where(pivot[:, None], row[None, :], rows - outer(rows[:, i], row))
+        return (rows, waiting & ~pivot), pivot
+
+    start = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1), jnp.ones(n, bool)
+    (rows, _), pivots = scan(eliminate, start, jnp.arange(n), recompute=False)
+    return pivots.astype(rows.dtype) @ rows[:, n:]
 
 
 def stationary_cov(F: Inexact[Array, "n n"], Q: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:

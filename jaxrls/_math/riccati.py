@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Inexact
 from .._base import diagonal, eps
 from .belief import Measurement, measure
 from .forms import Joseph
-from .numerics import adjoint, hermitian, root, stationary_cov
+from .numerics import adjoint, hermitian, pivoted_inverse, root, stationary_cov
 
 ROUNDS = 64
 
@@ -54,7 +54,7 @@ def combine(first: Element, second: Element) -> Element:
     variances = jax.lax.stop_gradient(jnp.diagonal(first.C).real)
     s = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     ratio = s[:, None] / s[None, :]
-    M = jnp.linalg.inv((identity + first.C @ second.J) / ratio) * ratio
+    M = pivoted_inverse((identity + first.C @ second.J) / ratio) * ratio
     forward, back = second.A @ M, adjoint(M @ first.A)
     return Element(
         A=forward @ first.A,

@@ -56,9 +56,10 @@ class LinearStages(StateSpaceStages):
         return carry._replace(belief=replace(carry.belief, start=start))
 
     def natural_units(self) -> Float[Array, " n"]:
-        """For each state, a power of two of which one changes a measurement by about one.
+        """For each state, a power of 1,024 of which one changes a measurement by roughly one.
 
-        A state that is not measured takes its unit from those that it drives.
+        A state that is not measured takes its unit from those that it drives. Most models keep
+        their own units, and so are pinned down by the same samples as in the filter.
         """
 
         def largest(matrix: Any) -> Array:
@@ -72,7 +73,8 @@ class LinearStages(StateSpaceStages):
 
         F, H = without_rounded_zeros(largest(self.F)), largest(self.H)
         seen = scan(spread, H.max(axis=0), jnp.arange(self.n))[0]
-        return jnp.ldexp(jnp.ones_like(seen), -jnp.frexp(seen)[1])
+        exponent = jnp.frexp(seen)[1]
+        return jnp.ldexp(jnp.ones_like(seen), jnp.fmod(exponent, 10) - exponent)
 
     @property
     def n(self) -> int:

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from .._base import PerStep, Samples, as_matrix, diagonal, per_step, replace
-from .._execution import compiled, scan, staged
+from .._base import PerStep, Samples, as_matrix, diagonal, eps, per_step, replace
+from .._execution import compiled, scan, seldom, staged, when
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
 from .._math import backward
-from .._math.belief import Measurement, decorrelate, with_infinite
+from .._math.belief import Measurement, ScalarUpdate, decorrelate, with_infinite
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, without_rounding
-from .._math.numerics import outer, root, square_root
+from .._math.numerics import abs2, outer, root, square_root
 from .._math.start import NEVER, Start
 from .linear import LinearStages
 from .results import SmoothResult
@@ -56,9 +56,9 @@ class Filtered(NamedTuple):
         return self.pins.sum() - self.pins.cumsum()
 
     def in_hindsight(self) -> "Filtered":
-        """For a whole series: an estimate is blurred if it still is at the end."""
+        """For a whole series: every estimate is blurred if the last one is, and else none."""
         start: Any = self.belief.start
-        start = start._replace(blurred=start.blurred & start.blurred[-1:].any())
+        start = start._replace(blurred=jnp.full_like(start.blurred, start.blurred[-1:].any()))
         return self._replace(belief=replace(self.belief, start=start))
 
 
@@ -127,17 +127,17 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
 
 def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Array, Array, Array]:
     """The mean and the covariance given all the samples, and whether they are sound."""
-    given, parts = belief.at_anchor().observe_each(later.H, later)
+    anchor, P, parts = _updated(belief.at_anchor(), later)
     # A state that is all but certain holds only the rounding of those that feed it.
-    P = without_rounding(given.P, jnp.where(diagonal(given.P) < 0, diagonal(belief.P).max(), 0))
+    P = without_rounding(P, jnp.where(diagonal(P) < 0, diagonal(belief.P).max(), 0))
 
     def with_start(start: Start) -> tuple[Array, Array]:
-        start, hidden = backward.regress(start, later, given.mean, parts, pins)
+        start, hidden = backward.regress(start, later, anchor, P, parts, pins)
         spread = start.cov()
         mean = jnp.where(jnp.isfinite(spread).all(), start.mean, jnp.nan)
         return mean, with_infinite(P + spread, hidden | start.unknown(P))
 
-    mean, cov = belief.during_start(with_start, (given.mean, P))
+    mean, cov = belief.during_start(with_start, (anchor, P))
     return mean, cov, jnp.all(diagonal(P) >= 0) & jnp.isfinite(mean).all()
 
 
@@ -148,6 +148,21 @@ def result(
     if units is not None:
         mean, cov = mean * units[None], cov * outer(units, units)[None]
     return SmoothResult(mean, cov, jnp.where(ok, filtered.loglik, jnp.nan), ok)
+
+
+def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, ScalarUpdate]:
+    """The mean and P after `later`. A P that is far wider than that is updated through its root."""
+
+    def update(belief: CovarianceForm) -> tuple[Array, Array, ScalarUpdate]:
+        given, parts = belief.observe_each(later.H, later)
+        return given.mean, given.P, parts
+
+    if isinstance(belief, SquareRoot):
+        return update(belief)
+    rounding = eps(belief.P) ** 0.5 * (abs2(later.H) @ diagonal(belief.P))
+    wide = jnp.any(later.present & (later.R > 0) & (rounding > later.R))
+    rooted = seldom(lambda belief: update(SquareRoot.like(belief, belief.mean.dtype)))
+    return when(wide, lambda: rooted(belief), lambda: update(belief))
 
 
 def _both_ways(job: Job) -> SmoothResult:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxrls import ExtendedKalman, Gaussian, Kalman, models
+from jaxrls import ExtendedKalman, Gaussian, Kalman, PerStep, models
 
 from ..oracles import dense
 from ..support import close, matrices
@@ -90,6 +90,27 @@ def test_a_long_series_without_process_noise_keeps_its_digits():
     assert smooth.ok
     np.testing.assert_allclose(smooth.cov[:, 0, 0], np.sum(basis**2, axis=1), rtol=1e-3)
     np.testing.assert_allclose(smooth.mean[:, 0], basis @ (basis.T @ np.sin(t)), atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("pause", [3e4, 1e5])
+def test_a_long_pause_that_ends_on_a_missing_sample(pause):
+    def tracker(dt):
+        return models.constant_acceleration(1, 0.1, dt=PerStep(dt)) + models.noise(1.0)
+
+    # The samples before it say next to nothing, so the series might as well start there.
+    after, dt = np.append(np.nan, y[51:]), np.where(np.arange(STEPS) == 50, pause, 1.0)
+    smooth = tracker(dt).smooth(np.append(y[:50], after))
+    expected = dense(*matrices(tracker(np.ones(50))), after)
+    assert smooth.ok
+    close((smooth.mean[50:], smooth.cov[50:]), (expected.mean, expected.cov), 1e-3)
+
+
+@slow
+def test_the_parallel_smoother_has_no_batches_of_lapack_calls_that_could_deadlock():
+    model = Kalman(TREND, H, 1.0, 1.0, prior=Gaussian(0.0, 1.0))
+    program = jax.jit(lambda y: model.smooth(y, parallel=True)).lower(y[:8]).as_text()
+    assert "getrf" not in program and "trsm" not in program  # noqa: PT018
 
 
 @slow

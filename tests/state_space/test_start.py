@@ -50,6 +50,35 @@ def test_a_slow_season(harmonics, form, dtype):
 
 
 @slow
+@pytest.mark.parametrize("days_seen", [30, 60, 250])
+def test_part_of_a_slow_season_is_smoothed_right_or_left_unknown_in_float32(days_seen):
+    smooth = yearly().smooth(np.float32(np.where(days < days_seen, daily, np.nan)))
+    mean, variances = smooth.mean[:days_seen], np.einsum("tii->ti", smooth.cov[:days_seen])
+    expected = dense(*matrices(yearly()), daily[:days_seen])
+    sd, known = np.sqrt(np.einsum("tii->ti", expected.cov)), np.isfinite(variances)
+    assert known.all() or days_seen < 250
+    assert np.all(np.abs(mean - expected.mean)[known] < 0.01 * sd[known])
+    np.testing.assert_allclose(variances[known], sd[known] ** 2, rtol=0.01)
+
+
+@slow
+def test_a_regressor_that_repeats_the_level_leaves_a_slow_season_known():
+    def model(*columns):
+        return yearly() + models.regression(np.column_stack(columns) * 1.0)
+
+    t, y = days[:300], daily[:300]
+    z, weekday = np.sin(t**2), t % 7 < 5
+    for first, second in (z, t >= 0), (weekday, ~weekday):
+        F, H, Q, R = matrices(model(first))
+        smooth, expected = model(first, second).smooth(y), dense(F, H[:, None], Q, R, y)
+        close(smooth.mean[:, 2:8], expected.mean[:, 2:8], 1e-7)
+        close(smooth.cov[:, 2:8, 2:8], expected.cov[:, 2:8, 2:8], 1e-7)
+        assert np.isinf(smooth.cov[:, 0, 0]).all()
+    stepped = model(z, t < 200)
+    close(stepped.smooth(y).loglik, stepped.run(y).loglik)
+
+
+@slow
 def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
     model, cut = yearly(), 40
     whole, state = model.run(daily), model.init()
@@ -95,6 +124,17 @@ def test_a_leading_gap_changes_nothing(F):
     assert F[0][0] != 1.2 or late.mean[100, 0] == pytest.approx(0.9369, abs=1e-4)
     # Before the data, each state is the next one run backwards.
     close(late.mean[20] @ np.transpose(F), late.mean[21])
+
+
+@slow
+def test_a_shock_in_a_leading_gap_keeps_its_own_variance():
+    """The other states of this ARIMA(1, 1, 1) grow by 1 / φ with each step back from the data."""
+    y, shock = np.append(np.full(60, np.nan), daily[:40]), np.array([0, 1, 0.4])
+    for phi in 0.05, 0.2, 0.5:
+        F = [[1, 1, 0], [0, phi, 1], [0, 0, 0]]
+        smooth = Kalman(F, [1.0, 1, 0], np.outer(shock, shock), 0.0).smooth(y)
+        np.testing.assert_allclose(smooth.mean[1:59, 2], 0, atol=1e-6)
+        np.testing.assert_allclose(smooth.cov[1:59, 2, 2], 0.16, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
