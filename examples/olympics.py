@@ -3,7 +3,8 @@
 Six points and a straight line leave four degrees of freedom. An honest interval counts the
 doubt about the line, the scatter of a single race, and the doubt about that scatter: `predict`
 gives the first two, and Student's t the third. The data is real. The women's title of 2000 was
-annulled, so that time is the fastest that stands.
+annulled, so that time is the fastest that stands. The times of 2024 are as ESPN reported them on
+4 August 2024.
 """
 
 import jax

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._base import ArrayLike, as_array, at_precision, checks, common_dtype
-from ._base.parameters import Checked, Learnable, function, parameter, release, unwrap
+from ._base import ArrayLike, as_array, at_precision, checks, common_dtype, release
+from ._base.parameters import Checked, Learnable, function, parameter, unwrap
 from ._math.numerics import abs2
 
 __all__ = [

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from ._base import Learnable, as_matrix, check_covariance, checks, diagonal, parameter, select
 from ._base.arrays import eps
+from ._base.convert import owned
 from ._base.per_step import Varying
 from ._execution import loop
 from ._filtering.gaussian import check_gaussian
@@ -27,7 +28,7 @@ class Resetting(Factored):
     """Exponential forgetting, with the covariance set back on a schedule or at a bound.
 
     The check comes after forgetting and before the update. The estimate is unchanged.
-    With no prior the trace starts infinite, so `max_trace` resets before the first sample.
+    With no prior, `max_trace` waits until the data have identified the coefficients.
 
     Args:
         factor: The forgetting factor, in (0, 1].
@@ -57,7 +58,7 @@ class Resetting(Factored):
             raise ValueError("Resetting needs every or max_trace to say when, but got neither.")
         super().__init__(factor)
         self.to = parameter("to", to)
-        self.every = None if every is None else jnp.asarray(every)
+        self.every = None if every is None else jnp.asarray(owned(every))
         self.max_trace = None if max_trace is None else parameter("max_trace", max_trace)
 
     def init(self, prior: Belief) -> Int[Array, ""]:
@@ -68,7 +69,7 @@ class Resetting(Factored):
         due = jnp.array(False) if self.every is None else memory >= self.every.astype(jnp.int32)
         memory = memory if self.every is None else jnp.where(due, 0, memory) + 1
         if self.max_trace is not None:
-            due |= diagonal(belief.cov).sum() > self.max_trace
+            due |= belief.identified & (diagonal(belief.cov).sum() > self.max_trace)
         to = as_matrix("to", self.to, X.shape[1]).astype(X.dtype)
         return select(due, belief.restart(to), belief), memory
 

@@ -5,6 +5,7 @@ A loss is NaN where the run is not `ok`.
 
 from jaxtyping import Array, Float, PyTree
 
+from ._base import as_numbers
 from ._filtering.driver import Estimator, loss_of
 from ._math.statistics import mean_square
 
@@ -32,7 +33,7 @@ def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
 def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     """The mean squared one-step error, over the measurements that are `scored`.
 
-    `weights` steer the estimate, but each scored error counts alike in the mean.
+    With `weights`, it is the weighted mean.
 
     Returns:
         The loss, a scalar.
@@ -42,7 +43,9 @@ def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[A
         TypeError: As for the model's `run`.
     """
     out = model.run(*data, **options)
-    return mean_square(out.error, out.scored, 1.0, out.ok)
+    weights = options.get("weights")
+    weights = 1.0 if weights is None else as_numbers("weights", weights)
+    return mean_square(out.error, out.scored, weights, out.ok)
 
 
 def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:

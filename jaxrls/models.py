@@ -11,6 +11,7 @@ fixed. Stationary parts start from their stationary distribution, and the others
 from typing import Any
 
 from ._base import ArrayLike, as_array, checks
+from ._base.labels import labelled, of_tables
 from ._base.parameters import Learnable, Positive, parameter
 from ._base.per_step import PerStep, Varying, varying
 from ._state_space import parts
@@ -157,7 +158,7 @@ def regression(
         ValueError: If `X` has another shape or holds `inf`, or `variance` is not a covariance of n
             coefficients.
     """
-    rows: Any = X if isinstance(X, PerStep) else PerStep(as_array("X", X))
+    rows: Any = X if isinstance(X, PerStep) else labelled(PerStep(as_array("X", X)), of_tables(X=X))
     return Structural((parts.Regression(name, rows, _variance(variance)),))
 
 

@@ -1,11 +1,13 @@
 """Recursive least squares as a scikit-learn regressor."""
 
+import copy
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from ._base import ArrayLike, checks, optional
+from ._base.labels import of_tables
 from ._filtering.gaussian import Gaussian
 from ._filtering.state import carry_of
 from ._math.solve import solve
@@ -103,6 +105,14 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _take(self, state: Any, X: Any, y: Any, weights: Any) -> Self:
+        """If it fails, the regressor is as it was."""
+        trial = copy.copy(self)
+        trial._learn(state, X, y, weights)
+        self.__dict__ = vars(trial)
+        return self
+
+    def _learn(self, state: Any, X: Any, y: Any, weights: Any) -> None:
+        of_tables(X=X, y=y, sample_weight=weights)
         warn_of_dates(lambda: False, X=X)
         X, y = validate_data(
             self, X, y, reset=state is None, multi_output=True, y_numeric=True, dtype=np.float64
@@ -123,7 +133,6 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
             coef = _least_norm(self.state_, first).reshape(out.state.coef.shape)
         self.coef_ = coef[first:].T
         self.intercept_ = coef[0] if first else np.zeros(coef.shape[1:])[()]
-        return self
 
 
 def _least_norm(state: Any, first: int) -> np.ndarray:

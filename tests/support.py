@@ -1,10 +1,12 @@
 """Shared data and comparisons. Compiling is most of the suite's time, so shapes are reused."""
 
+import contextlib
 import os
 import pathlib
 import re
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -47,6 +49,29 @@ def state_space(n=N, m=M, steps=T, seed=0, missing=0.3):
     F, y = 0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(steps, m))
     y[rng.random(y.shape) < missing] = np.nan
     return F, rng.normal(size=(m, n)), covariance(rng, n), covariance(rng, m), y
+
+
+def padded(x, rows):
+    return np.concatenate([x, np.full((rows - len(x), *x.shape[1:]), np.nan)])
+
+
+def silently():
+    return warnings.catch_warnings(action="error")
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list, which grows by one for each program that is compiled meanwhile."""
+    found = []
+
+    def listen(event, *_, **__):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def not_ok(match="not ok"):
@@ -94,7 +119,8 @@ def nist_nonlinear(name):
     """x, y, and rows of two starts, the certified values and their standard deviations."""
     path = reference(f"nist_nonlinear/{name}.dat")
     rows = re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", path.read_text(), re.M)
-    y, x = np.loadtxt(path, skiprows=60).T
+    data = np.loadtxt(path, skiprows=60)
+    x, y = np.squeeze(data[:, 1:]), np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
     return x, y, np.array(rows, float).T
 
 

@@ -1,6 +1,5 @@
 """Turn data, as people hold it, into arrays. This happens once, at the public boundary."""
 
-import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import checks
-from .arrays import is_concrete, weakly_typed
+from .arrays import Tree, is_concrete, weakly_typed
 
 
 class Table(Protocol):
@@ -25,11 +24,12 @@ class Table(Protocol):
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence | Table
 
 
-def as_numbers(name: str, value: ArrayLike) -> Any:
+def as_numbers(name: str, value: ArrayLike, ignored: np.ndarray | None = None) -> Any:
     """`value` as something that `jax.jit` takes, of a floating or complex type.
 
     Missing entries become NaN. Python numbers, lists of them and integers become
     weakly typed, so that they adapt to the precision of the arrays that they meet.
+    What is `ignored`, by row, may hold any numbers. The result shares no memory with `value`.
     """
     if isinstance(value, jax.Array):
         if jnp.issubdtype(value.dtype, jnp.inexact):
@@ -48,7 +48,13 @@ def as_numbers(name: str, value: ArrayLike) -> Any:
         array = array.astype(np.float64)
         adapts = bool(np.all(np.abs(array) <= 2**24))
     if array.dtype in (np.float64, np.complex128) and not jax.enable_x64.value:
-        _refuse_lost_precision(name, array.real)
+        if ignored is not None and array.shape[: ignored.ndim] == ignored.shape:
+            _refuse_lost_precision(name, array.real[~ignored])
+            too_large = (np.abs(array) > np.finfo(np.float32).max).T & ignored.T
+            array = np.where(too_large.T, np.nan, array)
+        else:
+            _refuse_lost_precision(name, array.real)
+    array = _copy(array)
     if not adapts:
         return array
     with jax.ensure_compile_time_eval():
@@ -64,24 +70,21 @@ def as_array(name: str, value: ArrayLike) -> Array:
         return jnp.asarray(value)
 
 
-def warn_if_misaligned(**tables: Any) -> None:
-    """Rows are matched by position, which is seldom meant when their labels differ."""
-    labelled = [
-        (name, x.index)
-        for name, x in tables.items()
-        if hasattr(getattr(x, "index", None), "equals") and not _counts_rows(x.index)
-    ]
-    for (a, first), (b, second) in itertools.pairwise(labelled):
-        if len(first) == len(second) and not first.equals(second):
-            checks.warn(
-                f"{a} and {b} have different indexes, and their rows are matched by position."
-                " Align them, or pass .to_numpy() if that is meant."
-            )
+def owned(tree: Tree) -> Tree:
+    """`tree` with copies of its NumPy arrays, which JAX may still be reading when a call returns."""
+    if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda x: _copy(x) if isinstance(x, np.ndarray) else x, tree)
 
 
-def _counts_rows(index: Any) -> bool:
-    """Whether it is pandas' default index, which labels nothing."""
-    return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+def _copy(array: np.ndarray) -> np.ndarray:
+    """A large one is aligned to 64 bytes, so that JAX has no need to copy it again."""
+    if array.nbytes < 2**16 or array.dtype.hasobject:
+        return array.copy()
+    space = np.empty(array.nbytes + 64, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, space, -space.ctypes.data % 64)
+    copy[...] = array
+    return copy
 
 
 def _is_typed(x: Any) -> bool:
@@ -90,7 +93,7 @@ def _is_typed(x: Any) -> bool:
 
 def _on_host(name: str, value: Any) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
-        return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
+        return _native(name, value)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, _on_host(name, np.asarray(value.data)))
     if hasattr(value, "columns") and hasattr(value, "to_numpy"):
@@ -102,6 +105,7 @@ def _on_host(name: str, value: Any) -> np.ndarray:
         if not columns:
             return np.zeros((len(value), 0))
         dtype = np.result_type(*(floats if floats and exact else columns))
+        dtype = np.promote_types(dtype, np.float32) if floats else dtype
         return np.stack(columns, 1, dtype=dtype, casting="unsafe")
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = [_on_host(name, row) for row in value]
@@ -111,9 +115,29 @@ def _on_host(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} has rows of unequal length. Pad them with NaN.") from error
     if array.dtype.kind == "O" and value is not None:
         return np.array([_number(name, x) for x in array.flat]).reshape(array.shape)
-    if array.dtype.kind not in "biufc":
-        raise _not_a_number(name, array.flat[0] if array.size else array.dtype)
-    return array
+    if array.dtype.kind in "biufc":
+        return _native(name, array)
+    if array.dtype.kind == "V" and jnp.issubdtype(array.dtype, jnp.number):  # Such as bfloat16.
+        return array.astype(np.float32)
+    raise _not_a_number(name, array.flat[0] if array.size else array.dtype)
+
+
+def _native(name: str, array: np.ndarray) -> np.ndarray:
+    """`array` in a type that JAX has. Long doubles are rounded, unless that would destroy them."""
+    if array.dtype.char not in "gG":
+        return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    with np.errstate(over="ignore", under="ignore"):
+        double = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    if out_of_range(array, double):
+        fix = "Rescale them: JAX has nothing wider."
+        raise ValueError(f"{name} holds long doubles beyond the range of float64. {fix}")
+    return double
+
+
+def out_of_range(wide: np.ndarray, narrow: np.ndarray) -> bool:
+    """Whether rounding has made an entry infinite, or so small that JAX takes it for zero."""
+    vanished = (np.abs(narrow) < np.finfo(narrow.dtype).tiny) & (wide != 0)
+    return bool(np.any(vanished | (np.isinf(narrow) & np.isfinite(wide))))
 
 
 def _number(name: str, x: Any) -> float | complex:

@@ -6,6 +6,7 @@ from jaxtyping import Array, Inexact
 from . import checks
 from .arrays import at_precision, common_dtype
 from .convert import ArrayLike
+from .labels import of_tables
 from .samples import series
 
 
@@ -57,6 +58,7 @@ def arx(
             or `delay` is negative.
         TypeError: If `na`, `nb` or `delay` is not a plain integer.
     """
+    of_tables(y=y, u=u)
     past = _lags("y", y, checks.count("na", na, 0), 1)
     driven = _lags("u", u, checks.count("nb", nb, 0), checks.count("delay", delay, 0))
     if len(past) != len(driven):

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, PyTree
 
 from . import checks
 from .arrays import Tree, typed_like
-from .convert import ArrayLike, as_array
+from .convert import ArrayLike, as_array, owned
 from .covariance import check_covariance
+from .held import Held, hold, read, release
+from .labels import labelled, labels_of
 from .record import Record
 
 #: Numbers, or a wrapper of them: one of those below, or any of paramax's.
@@ -175,14 +177,14 @@ def unwrap(tree: Tree) -> Tree:
 
     def node(x: Any) -> Any:
         if isinstance(x, Held):
-            return hold(unwrap(release(x)))
+            return hold(unwrap(release(x)), x.rest.reading)
         children, structure = jax.tree.flatten(x, is_leaf=lambda y: y is not x)
         if jax.tree_util.treedef_is_leaf(structure) and not _is_wrapper(x):
             return x
         plain = [node(child) for child in children]
         if isinstance(x, Record) and not _is_wrapper(x):
             plain = list(map(_held_again, children, plain))
-        x = jax.tree.unflatten(structure, plain)
+        x = labelled(jax.tree.unflatten(structure, plain), labels_of(x))
         return x.unwrap() if _is_wrapper(x) else x
 
     return node(tree)
@@ -209,6 +211,15 @@ def partition(model: Tree) -> tuple[Tree, Tree]:
 
         return jax.tree.map(node, tree, is_leaf=is_leaf)
 
+    def is_number(x: Any) -> bool:
+        return isinstance(x, float | complex) and not eqx.is_array(x)
+
+    def as_arrays(x: Any) -> Any:
+        if not _is_wrapper(x) or not any(map(is_number, jax.tree.leaves(x))):
+            return x
+        return jax.tree.map(lambda v: as_array("value", v) if is_number(v) else v, x)
+
+    model = jax.tree.map(as_arrays, model, is_leaf=_is_wrapper)
     return eqx.partition(model, mark(model, False))
 
 
@@ -223,36 +234,14 @@ def parameter(name: str, value: Any) -> Any:
         is_float = isinstance(x, float | np.ndarray) and np.asarray(x).dtype.kind == "f"
         return as_array(name, x) if is_float else x
 
-    return jax.tree.map(convert, value)
-
-
-class Held(eqx.Module):
-    """A pytree whose leaves that are not arrays are static, so that `jax.jit` takes it."""
-
-    arrays: PyTree
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-
-def hold(tree: PyTree) -> PyTree:
-    """`tree` itself if its leaves are all arrays, and otherwise a `Held`."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    others, structure = jax.tree.flatten(rest)
-    return Held(arrays, tuple(others), structure) if others else tree
-
-
-def release(tree: PyTree) -> PyTree:
-    """Undo `hold`."""
-    if not isinstance(tree, Held):
-        return tree
-    return eqx.combine(tree.arrays, tree.structure.unflatten(tree.others))
+    return owned(jax.tree.map(convert, value))
 
 
 def function(name: str, value: Any) -> Callable:
-    """A constructor's argument that must be callable, perhaps once unwrapped, held."""
+    """A constructor's argument that must be callable, perhaps once unwrapped, as it is now."""
     if not callable(unwrap(value)):
         raise TypeError(f"{name} must be a function or a callable module, but got {value!r:.60}.")
-    return hold(value)
+    return read(value)
 
 
 def _held_again(old: Any, new: Any) -> Any:

@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from . import checks, covariance
 from .arrays import Tree, is_concrete
+from .convert import owned
+from .labels import Labels, labelled, labels_of, of_tables
 from .parameters import Learnable, Parameter, parameter, unwrap
 from .record import Record
 
@@ -39,6 +41,7 @@ class PerStep(Record):
         if np.ndim(unwrap(self.array)) == 0:
             need, fix = "needs time as its first axis", "Leave a constant unwrapped."
             raise ValueError(f"PerStep's array {need}, but got a scalar. {fix}")
+        labelled(self, of_tables(array=array))
 
 
 #: An argument that may be learned, and may vary with time.
@@ -71,6 +74,21 @@ def rows_of(tree: Any) -> list[Array]:
     return [x.array for x in jax.tree.leaves(tree, _is_per_step) if _is_per_step(x)]
 
 
+def by_path(tree: Any) -> dict[str, PerStep]:
+    """Every `PerStep` in `tree`, by the name of its place."""
+    if not rows_of(tree):
+        return {}
+    found = jax.tree.leaves_with_path(tree, _is_per_step)
+    return {jax.tree_util.keystr(path).lstrip("._"): x for path, x in found if _is_per_step(x)}
+
+
+def with_labels_of(old: Any, new: Tree) -> Tree:
+    """`new`, whose `PerStep`s take the labels of those in `old`, in order."""
+    for before, x in zip(by_path(old).values(), by_path(new).values(), strict=False):
+        labelled(x, labels_of(before))
+    return new
+
+
 def with_row(tree: Tree, row: Sequence[Array | PerStep]) -> Tree:
     """`tree` for one step, given that step's entry of each of `rows_of(tree)`."""
     values = iter(row)
@@ -84,7 +102,7 @@ def map_rows(function: Callable[[Array], Array], tree: Tree) -> Tree:
 
 def at(tree: Tree, index: Any) -> Tree:
     """`tree` for one step, or for those that a slice or an array picks."""
-    one_step = not isinstance(index, slice) and np.ndim(index) == 0
+    index, one_step = owned(index), not isinstance(index, slice) and np.ndim(index) == 0
 
     def pick(array: Array) -> Array:
         if isinstance(index, slice):
@@ -102,8 +120,13 @@ def at(tree: Tree, index: Any) -> Tree:
         return array.at[jnp.asarray(index)].get(mode="fill")
 
     def node(x: Any) -> Any:
+        rows, columns = labels_of(x)
         x = jax.tree.map(pick, x if isinstance(x.array, Parameter) else unwrap(x))
-        return x.array if one_step else x
+        if one_step:
+            return x.array
+        if rows is not None and is_concrete(index):
+            rows = rows[index if isinstance(index, slice) else np.asarray(index)]
+        return labelled(x, Labels(rows if is_concrete(index) else None, columns))
 
     return _replace(tree, node)
 
@@ -120,10 +143,10 @@ def check_covariance(name: str, value: Any, definite: str = "") -> checks.Flag:
 
 
 def check_lengths(tree: Any, steps: int) -> None:
-    for path, x in jax.tree.leaves_with_path(tree, _is_per_step):
-        if _is_per_step(x) and len(x.array) != steps:
+    for path, x in by_path(tree).items():
+        if len(x.array) != steps:
             raise ValueError(
-                f"{jax.tree_util.keystr(path).lstrip('._')} is a PerStep of length {len(x.array)},"
+                f"{path} is a PerStep of length {len(x.array)},"
                 f" but this call has {steps} sample{'s' * (steps != 1)}."
                 " Use model.at(index or slice) to pick the steps."
             )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -18,7 +19,21 @@ Method = TypeVar("Method", bound=Callable)
 class Record(eqx.Module):
     """Prints small arrays in full and others by shape. Private fields give way to `_shown`."""
 
+    # The labels of its frames, if it has any. In a slot, they are no part of the pytree.
+    __slots__ = ("_labels",)
     _shown: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: object):
+        """Whoever wrote it, a public method must be fit to hand to `jax.jit` or `jax.lax.scan`."""
+        super().__init_subclass__(**options)
+        for name, method in list(vars(cls).items()):
+            if inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, partial_method(method))
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in (part or {}).items():
+                object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         fields = [f.name for f in dataclasses.fields(self) if f.name not in self._shown]
@@ -42,11 +57,15 @@ def replace(module: Module, **changes: Any) -> Module:
 
 class _PartialMethod(functools.partialmethod):
     def __get__(self, module: Any, _: Any = None) -> Any:
-        return self.func if module is None else jax.tree_util.Partial(self.func, module)
+        if module is None:
+            return self.func
+        bound = jax.tree_util.Partial(self.func, module)
+        vars(bound).update(__name__=self.func.__name__, __doc__=self.func.__doc__, __self__=module)
+        return bound
 
 
 def partial_method(method: Method) -> Method:
-    """Bind a method as a `Partial`. Unlike equinox's bound methods, `jax.lax.scan` can hash it."""
+    """Bind a method as a `Partial`. Unlike equinox's bound methods, JAX can hash it."""
     return cast(Method, _PartialMethod(method))
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Inexact
 
 from . import checks
 from .arrays import at_precision, common_dtype, is_concrete
-from .convert import ArrayLike, warn_if_misaligned
-from .samples import Layout, Samples, admit_y, series, until
+from .convert import ArrayLike
+from .samples import Layout, Samples, blanked, series, until
 
 
 def admit(
@@ -23,12 +23,15 @@ def admit(
     names: tuple[str, str] = ("X", "weights"),
 ) -> Samples:
     """Convert a caller's data, and refuse the values that can be seen to be wrong."""
-    warn_if_misaligned(X=X, y=y, weights=weights)
-    y, X = admit_y(y, length), series(names[0], X, checks.not_infinite, length)
+    ignored = None
     if weights is not None:
         weights = series(names[1], weights, _check_weights, length)
-        if all(map(is_concrete, (X, y, weights, length))) and np.isnan(weights).any():
-            _check_missing_weights(np, np.asarray(X), np.asarray(y), np.asarray(weights), length)
+        # Weights that are traced may be zero anywhere, so the rows are checked later.
+        ignored = np.asarray(weights) == 0 if is_concrete(weights) else None
+    check = checks.not_infinite if is_concrete(weights) else lambda *_: True
+    y, X = (series(name, x, check, length, ignored) for name, x in [("y", y), (names[0], X)])
+    if ignored is not None and all(map(is_concrete, (X, y, length))) and np.isnan(weights).any():
+        _check_missing_weights(np, np.asarray(X), np.asarray(y), np.asarray(weights), length)
     return Samples(y, X, weights)
 
 
@@ -40,20 +43,32 @@ def arrange(
     _check_shapes(X, y, weights)
     layout = Layout(y.shape[1:], vector=X.ndim == 3)
     X, y = until(length, X, jnp.nan), until(length, y, jnp.nan)
-    valid = checks.not_infinite("X", X) & checks.not_infinite("y", y)
+    valid: checks.Flag = True
     if weights is not None:
         weights = until(length, jnp.broadcast_to(weights, weights.shape or y.shape[:1]), 1)
         valid &= _check_weights("weights", weights)
         valid &= _check_missing_weights(jnp, X, y, weights, None)
+        X, y = (_missing_unless_finite(x, weights == 0) for x in (X, y))
+    valid &= checks.not_infinite("X", X) & checks.not_infinite("y", y)
 
     X, y, weights = at_precision((X, y, weights), dtype)
-    X, computed = features(basis, X if layout.vector else X[:, None])
+    X = X if layout.vector else X[:, None]
     y = y[:, :, None] if layout.vector else y.reshape(len(y), 1, *(y.shape[1:] or (1,)))
     if weights is not None:
         weights = jnp.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, y.shape[:2])
+        if basis is not None:
+            undefined = ~jnp.isfinite(features(basis, X)[0]).all(axis=2)
+            X = blanked(jnp, X, undefined & (weights == 0))
+    X, computed = features(basis, X)
     dtype = common_dtype(X, jnp.zeros((), dtype))
     samples = Samples(y.astype(dtype), X.astype(dtype), at_precision(weights, dtype), layout)
     return samples, valid & computed
+
+
+def _missing_unless_finite(array: Array, rows: Bool[Array, "T *m"]) -> Array:
+    """`array` with those of the `rows` wholly missing that hold anything but finite numbers."""
+    spoilt = ~jnp.isfinite(array).all(axis=tuple(range(rows.ndim, array.ndim)))
+    return blanked(jnp, array, rows & spoilt)
 
 
 def features(
@@ -73,11 +88,12 @@ def features(
     return jnp.where(complete, values, jnp.nan).reshape(*X.shape[:2], values.shape[1]), computed
 
 
-def fault_of_basis(basis: Callable | None, X: Array) -> str:
+def fault_of_basis(basis: Callable | None, data: Samples) -> str:
     """Where `basis` first fails to be finite, if it does. It is for the message of a failure."""
     if basis is None:
         return ""
-    X = jnp.asarray(X)
+    X = jnp.asarray(data.inputs)
+    X = X if data.weights is None else blanked(jnp, X, jnp.asarray(data.weights) == 0)
     values = features(basis, X if X.ndim == 3 else X[:, None])[0]
     given, made = (np.isfinite(x).reshape(len(X), -1).all(axis=1) for x in (X, values))
     rows = np.flatnonzero(given & ~made)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from . import checks
 from .arrays import is_concrete
-from .convert import ArrayLike, as_numbers
+from .convert import ArrayLike, as_numbers, owned
 
 Length: TypeAlias = int | np.integer | Int[Array, ""]
 
@@ -44,31 +44,45 @@ class Samples(NamedTuple):
     layout: Any = None
 
 
-def series(name: str, value: ArrayLike, check: Callable, length: Any = None) -> Array:
-    """Convert data, and `check` the rows before `length` if they can be seen."""
-    array = as_numbers(name, value)
+def series(
+    name: str,
+    value: ArrayLike,
+    check: Callable,
+    length: Any = None,
+    ignored: np.ndarray | None = None,
+) -> Array:
+    """Convert data, and if they can be seen, `check` the rows before `length` but the `ignored`."""
+    array = as_numbers(name, value, ignored)
     if is_concrete(array) and is_concrete(length):
+        seen = array if ignored is None else blanked(np, np.asarray(array), ignored)
         whole = length is None or not np.ndim(array)
-        check(name, array if whole else np.asarray(array)[: int(length)])
+        check(name, seen if whole else np.asarray(seen)[: int(length)])
     return array
 
 
-def admit_y(y: ArrayLike, length: Any) -> Array:
-    """`series`, for the measurements. It also refuses a `length` that can be seen to be wrong."""
-    if length is not None:
-        y = as_numbers("y", y)
-        if np.ndim(length) or not jnp.issubdtype(jnp.result_type(length), jnp.integer):
-            fix = "Use jax.vmap for many."
-            raise TypeError(f"length must be one integer, but got {length!r:.60}. {fix}")
-        if is_concrete(length):
-            check_length(length, y)
-    return series("y", y, checks.not_infinite, length)
+def blanked(xp: Any, array: Any, rows: Any) -> Any:
+    """`array` with NaN in the `rows` that are marked, if their shapes agree."""
+    if array.shape[: rows.ndim] != rows.shape:
+        return array
+    return xp.where(rows.reshape(rows.shape + (1,) * (array.ndim - rows.ndim)), xp.nan, array)
+
+
+def admit_length(length: Any, y: ArrayLike) -> Any:
+    """Refuse a `length` that can be seen to be wrong."""
+    if length is None:
+        return None
+    if np.ndim(length) or not jnp.issubdtype(jnp.result_type(length), jnp.integer):
+        fix = "Use jax.vmap for many."
+        raise TypeError(f"length must be one integer, but got {length!r:.60}. {fix}")
+    if is_concrete(length):
+        check_length(length, y)
+    return owned(length)
 
 
 def check_length(length: Any, y: Any) -> checks.Flag:
     if length is None:
         return True
-    steps = np.shape(y)[0] if np.ndim(y) else 0
+    steps = len(y) if isinstance(y, list | tuple) or np.ndim(y) else 0
     must = f"between 0 and the number of rows, {steps}"
     return checks.require("length", length, lambda _, x: (x >= 0) & (x <= steps), must)
 

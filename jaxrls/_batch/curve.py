@@ -7,24 +7,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import ArrayLike, admit, at_precision, checks, common_dtype, eps, with_stand_ins
-from .._base.parameters import Free, function, release, unwrap
-from .._base.samples import Samples
+from .._base import ArrayLike, Samples, admit, at_precision, checks, common_dtype, eps, replace
+from .._base.held import hold, release
+from .._base.labels import of_tables
+from .._base.parameters import function
 from .._execution import compiled
-from .._math.numerics import divide, root
-from .._math.solve import Solution, implicit, solve
-from .results import BatchResult, real_rows, uncertainty
+from .._math.belief import with_infinite
+from .._math.jacobian import jacobian, mended
+from .._math.marquardt import Local, minimise
+from .._math.numerics import divide, length, root, scaled
+from .._math.solve import implicit, solve
+from .coordinates import Coordinates, admit_params
+from .results import BatchResult, Rows, heard, real_rows
 
 
 class CurveResult(BatchResult):
     """The result of `curve_fit`: the fields of `BatchResult`, and these.
 
     Attributes:
-        stderr: The standard errors, in the structure of `coef`.
+        stderr: The standard errors, in the structure of `coef`. A frozen value has 0, and one that
+            has ended at its bound has NaN.
         cov: The covariance of the flattened parameters.
         noise_var: The estimated noise variance.
     """
@@ -45,16 +49,19 @@ def curve_fit(
 ) -> CurveResult:
     """Minimise Σ wₜ (yₜ − f(params, x)ₜ)² by Levenberg–Marquardt.
 
-    Rows with a NaN are left out. `ok` is False unless the search ends at a minimum that
-    determines every parameter.
+    Rows with a NaN or a weight of zero are left out of the sum. `f` still sees their `x`, so it may
+    read other rows, as a running total does. `ok` is False unless the search ends at a minimum that
+    determines every parameter. Where JAX has no finite derivative of `f`, differences stand in.
 
     Args:
         f: Gives the predictions for all of `x`, in the shape of `y`.
-        params: The starting point: an array, or any pytree of them.
+        params: The starting point: an array, or any pytree of them. All of it is learned, but for
+            what `paramax.non_trainable` freezes. A wrapped value, such as `Positive(1.0)`, keeps its
+            constraint. `f` and `coef` get plain values.
         x: `(T,)` or `(T, d)`.
         y: `(T,)`.
         weights: w, `(T,)`.
-        max_steps: The most steps to take.
+        max_steps: The most steps of one search. If that fails, two more are made, scaled otherwise.
 
     Returns:
         The fit, with `coef` and `stderr` in the structure of `params`.
@@ -72,71 +79,110 @@ def curve_fit(
         >>> print(decay.coef.round(1), decay.ok)
         [8.  0.5] True
     """
-    data, params = admit(x, y, weights, names=("x", "weights")), unwrap(Free(params))
-    for leaf in jax.tree.leaves(params):
-        checks.real("params", leaf)
-        checks.finite("params", leaf)
-    out = _curve_fit(function("f", f), params, data, checks.count("max_steps", max_steps))
-    return checks.heard(out, lambda: _cause(out, data))
+    data, max_steps = (
+        admit(x, y, weights, names=("x", "weights")),
+        checks.count("max_steps", max_steps),
+    )
+    out, faults = _curve_fit(function("f", f), hold(admit_params(params)), data, max_steps)
+    out = replace(out, coef=release(out.coef), stderr=release(out.stderr))
+    return heard(out, data, of_tables(x=x, y=y, weights=weights), lambda: _cause(*faults))
 
 
-def _cause(out: CurveResult, data: Samples) -> str:
-    given = np.isfinite(np.column_stack([data.inputs, data.y])).all(axis=1)
-    if (lost := np.flatnonzero(given & ~np.isfinite(out.residuals))).size:
-        return f"at sample {lost[0]}, f is not finite. Start from other values"
-    if np.isfinite(out.noise_var) and np.isinf(out.cov).any():
+def _cause(undefined: Array, invents: Array, converged: Array) -> str:
+    if np.any(undefined):
+        return f"at sample {np.argmax(undefined)}, f is not finite. Start from other values"
+    if invents:
+        return "f reads rows whose x is missing. Fill in x there, and leave the gaps in y"
+    if converged:
         return "the data do not determine every parameter where the search ended"
     return "the search did not reach a minimum. Start from other values, or raise max_steps"
 
 
 @functools.partial(compiled, static=["max_steps"])
-def _curve_fit(f: Any, params: PyTree, data: Samples, max_steps: int) -> CurveResult:
+def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[CurveResult, tuple]:
     params, data = at_precision((params, data), common_dtype(params, data))
-    rows = real_rows(data, params)
-    y, w, present = rows.y[:, 0], rows.weights, rows.present
-    x = with_stand_ins(data.inputs, present)
-    start, unravel = ravel_pytree(params)
+    rows, coordinates = real_rows(data, params), Coordinates(release(params))
+    y, w, counts = rows.y[:, 0], rows.weights, rows.weights > 0
+    missing = ~jnp.isfinite(data.inputs)
+    x, other_x = (_filled(data.inputs, missing, rows, i) for i in (0, 1))
 
-    def fitted(p: Array) -> Array:
-        values = release(f)(unravel(p), x)
+    def call(p: Array, x: Array) -> Array:
+        values = release(f)(coordinates.values(p), x)
         if jnp.shape(values) != y.shape:
             got = jnp.shape(values)
             raise ValueError(f"f must give the shape of y, {y.shape}, but gave shape {got}.")
-        return jnp.where(present, values, 0).astype(y.dtype)
+        checks.real("What f gives", values)
+        return jnp.asarray(values).astype(y.dtype)
 
-    # Parameters and residuals are measured by their own sizes, so that units do not matter.
-    unit, size = jax.lax.stop_gradient((jnp.where(start == 0, 1, jnp.abs(start)), root(w @ y**2)))
+    start = jax.lax.stop_gradient(coordinates.start)
+    traced = jax.make_jaxpr(call)(start, x)
 
-    def residuals(u: Array, _: Any = None) -> Array:
-        return root(w) * (y - fitted(unit * u)) / jnp.where(size > 0, size, 1)
+    def whole(p: Array, rest: tuple) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, rest[0], p, rest[1])[0]
 
-    solver: Any = optimistix.LevenbergMarquardt(rtol=eps(y) ** 0.6, atol=eps(y) ** 0.6)
-    search = functools.partial(optimistix.least_squares, max_steps=max_steps, throw=False)
-    found = search(residuals, solver, start / unit).value
+    def curve(p: Array, rest: tuple) -> Array:
+        return jnp.where(rest[2], whole(p, rest), 0)
 
-    def newton(p: Array) -> Solution:
-        return solve(jax.jacfwd(fitted)(p), (y - fitted(p))[:, None], w)
+    def local(p: Array) -> Local:
+        rest, target, scale = jax.lax.stop_gradient(((traced.consts, x, counts), y, root(w)))
+        fitted, J = curve(p, rest), jacobian(curve, p, rest)
+        return Local.of(p, scale * (target - fitted), scale * fitted, scale[:, None] * J)
 
-    def polish(_: int, p: Array) -> Array:
-        # The search compares losses, which runs out of digits before the gradient does.
-        step = newton(p).coef[:, 0]
-        small = jnp.all(jnp.abs(step) <= eps(y) ** 0.25 * (jnp.abs(p) + unit))
-        return jnp.where(small, p + step, p)
+    count = counts.sum(dtype=y.dtype)
+    found = minimise(local, start, coordinates.box, count, max_steps)
+    p, held, frozen = found.at.p, found.held, jax.lax.stop_gradient(traced.consts)
 
-    found = jax.lax.fori_loop(0, 8, polish, jax.lax.stop_gradient(unit * found))
-    p = unit * implicit(jax.grad(lambda u: jnp.sum(residuals(u) ** 2)), found / unit)
-    step, P, undetermined, rank = last = newton(p)
-    freedom = ((w > 0).sum() - rank).astype(y.dtype)
-    noise_var = jnp.where(freedom > 0, divide(w @ (y - fitted(p)) ** 2, freedom), jnp.inf)
-    cov, stderr = uncertainty(last, noise_var[None])
-    slack = eps(y) ** 0.5 * jnp.abs(p) + 1e-3 * jnp.where(freedom > 0, stderr[:, 0], 0)
-    slack += 16 * eps(y) * size * root(jnp.diag(P))
-    converged = jnp.all(jnp.abs(step[:, 0]) <= slack) & jnp.isfinite(fitted(p)).all()
-    return CurveResult(
-        **rows.goodness(fitted(p), y.shape),
-        coef=unravel(p),
-        stderr=unravel(stderr[:, 0]),
-        cov=cov[0],
-        noise_var=noise_var,
-        ok=rows.valid & converged & ~undetermined.any(),
+    # Where f has no value in a row that is left out, that row would spoil every derivative.
+    values = whole(p, (frozen, jax.lax.stop_gradient(x)))
+    defined = jnp.isfinite(values)
+    safe_x = _filled(x, (~defined & ~counts).reshape(-1, *[1] * (x.ndim - 1)), rows, 0)
+
+    def agrees(x: Array) -> Bool[Array, ""]:
+        change = jnp.abs(whole(p, (frozen, jax.lax.stop_gradient(x))) - values)
+        return jnp.all(
+            ~counts | (change <= 16 * eps(y) * jnp.abs(values).max(where=counts, initial=0))
+        )
+
+    tame = counts | (rows.present & (jnp.abs(values) <= 1e3 * jnp.abs(y).max(initial=0)))
+    rest = traced.consts, jnp.where(agrees(safe_x), safe_x, x), tame
+    model, slopes = mended(curve), mended(functools.partial(jacobian, curve))
+    unit = jnp.where(held, 0, divide(1.0, length(found.at.R)))
+
+    def stationary(u: Array) -> Array:
+        q = p + unit * u
+        return jnp.where(held, u, (w * (y - model(q, rest))) @ (slopes(q, rest) * unit[None, :]))
+
+    p += unit * implicit(stationary, jnp.zeros_like(p))
+    fitted = model(p, rest)
+    solution = solve(jnp.where(held[None, :], 0, slopes(p, rest)), y[:, None], w)
+    freedom = count - solution.rank.astype(y.dtype)
+    noise_var = jnp.where(freedom > 0, divide(w @ (y - fitted) ** 2, freedom), jnp.inf)
+
+    # The covariance of the plain values, by the delta method.
+    G = jax.jacfwd(coordinates.flat_values)(p)
+    P, unknown = (
+        G @ solution.P @ G.T,
+        ((G != 0) & (solution.undetermined & ~held)[None, :]).any(axis=1),
     )
+    bound = ((G != 0) & held[None, :]).any(axis=1)
+    spread = jnp.where(unknown, jnp.inf, root(jnp.diagonal(P)))
+    stderr = jnp.where(bound, jnp.nan, scaled(spread, root(noise_var)[None])[:, 0])
+    cov = with_infinite(jnp.where(freedom > 0, noise_var, 0) * P, jnp.isinf(stderr))
+    invents = missing.any() & ~agrees(other_x)
+    out = CurveResult(
+        **rows.goodness(jnp.where(tame, fitted, values), y.shape),
+        coef=hold(coordinates.values(p)),
+        stderr=hold(coordinates.shaped(stderr)),
+        cov=jnp.where(bound[:, None] | bound[None, :], jnp.nan, cov),
+        noise_var=noise_var,
+        ok=rows.valid & found.ok & ~invents & ~unknown.any(),
+    )
+    return out, (counts & ~defined, invents, found.converged)
+
+
+def _filled(x: Array, where: Array, rows: Rows, choice: int) -> Array:
+    """`x` with stand-ins `where` it is of no use: its least or its greatest value that counts."""
+    counts = (rows.weights > 0).reshape(-1, *[1] * (x.ndim - 1))
+    pick, neutral = [(jnp.min, jnp.inf), (jnp.max, -jnp.inf)][choice]
+    stand_in = jax.lax.stop_gradient(pick(x, axis=0, keepdims=True, where=counts, initial=neutral))
+    return jnp.where(where, stand_in, x)

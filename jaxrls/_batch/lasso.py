@@ -2,15 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, unwrap
+from .._base import ArrayLike, Learnable, Samples, admit, checks, parameter, unwrap
+from .._base.labels import of_tables
 from .._execution import compiled
-from .._math.numerics import divide, root
-from .._math.solve import implicit
-from .results import LinearResult, real_rows
-
-MAX_SWEEPS = 10_000
+from .._math.numerics import divide, length
+from .._math.solve import solve, triangular
+from .._math.sparse import sparse_solve
+from .results import LinearResult, heard, real_rows
 
 
 def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
@@ -38,8 +38,9 @@ def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
         [1.5 0. ]
     """
     penalty = unwrap(parameter("penalty", penalty))
-    out = _lasso(admit(X, y), penalty, checks.not_negative("penalty", penalty))
-    return checks.heard(out, lambda: "the search did not converge. Centre and rescale the columns")
+    data, cause = admit(X, y), "the search did not converge. Centre and rescale the columns"
+    out = _lasso(data, penalty, checks.not_negative("penalty", penalty))
+    return heard(out, data, of_tables(X=X, y=y), lambda: cause)
 
 
 @compiled
@@ -49,43 +50,14 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     if penalty.shape not in [(), X.shape[1:]]:
         must = f"be a scalar or have shape {X.shape[1:]}"
         raise checks.wrong_shape("penalty", must, penalty.shape)
-    scale = jax.lax.stop_gradient(divide(1.0, root((X**2).sum(axis=0))))
-    Z = X * scale[None, :]
-    G, c, threshold = Z.T @ Z, Z.T @ y, w.sum() * penalty.astype(X.dtype) * scale
-    b, converged = _search(*jax.lax.stop_gradient((G, c, threshold)))
-    signs = jnp.sign(b)
-    coef = scale * implicit(lambda b: jnp.where(signs != 0, G @ b - c + threshold * signs, b), b)
-    return rows.linear_result(coef, allowed & converged)
-
-
-def _search(G: Float[Array, "n n"], c: Array, threshold: Array) -> tuple[Array, Bool[Array, ""]]:
-    """Minimise bᵀ G b / 2 − cᵀ b + Σ threshold |b|, where G has a unit diagonal.
-
-    Coordinate descent finds the signs, and one linear solve then finds the values.
-    """
-
-    def descend(i: Array, b: Array) -> Array:
-        free = b[i] + c[i] - G[i] @ b
-        return b.at[i].set(jnp.sign(free) * jnp.maximum(jnp.abs(free) - threshold[i], 0))
-
-    def objective(b: Array) -> Array:
-        return b @ (G @ b / 2 - c) + threshold @ jnp.abs(b)
-
-    def optimal(b: Array) -> Array:
-        slope = c - G @ b
-        excess = jnp.abs(slope - threshold * jnp.sign(b)) - jnp.where(b == 0, threshold, 0)
-        return jnp.all(excess <= 16 * eps(b) * (jnp.abs(c).max() + jnp.abs(b).sum()))
-
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        b = jax.lax.fori_loop(0, len(c), descend, carry[0])
-        active = b != 0
-        among = jnp.where(active[:, None] & active[None, :], G, jnp.eye(len(c), dtype=G.dtype))
-        target = jnp.linalg.solve(among, jnp.where(active, c - threshold * jnp.sign(b), 0))
-        # Go towards it as far as the first coefficient that would change sign.
-        reach = jnp.where(target * b < 0, divide(b, b - target), 1)
-        moved = jnp.where((reach == reach.min()) & (reach < 1), 0, b + reach.min() * (target - b))
-        return jnp.where(optimal(moved) | (objective(moved) < objective(b)), moved, b), carry[1] + 1
-
-    start = jnp.zeros_like(c), jnp.array(0)
-    b, _ = jax.lax.while_loop(lambda at: ~optimal(at[0]) & (at[1] < MAX_SWEEPS), sweep, start)
-    return b, optimal(b)
+    n, threshold = X.shape[1], jnp.broadcast_to(w.sum() * penalty.astype(X.dtype), X.shape[1:])
+    R, fixed = jax.lax.stop_gradient((jnp.column_stack([X, y]), threshold))
+    R = triangular(R)[:n]
+    scale = divide(1.0, length(R[:, :n]))
+    b, converged = sparse_solve(R[:, :n] * scale[None, :], R[:, n], fixed * scale)
+    # With the signs known it is a linear problem, whose solution has the last digits and the slopes.
+    b, active = b * scale, (b != 0) | (fixed == 0)
+    tilt = threshold * jnp.sign(b)
+    step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef
+    coef = b + step[:, 0]
+    return rows.linear_result(jnp.where(active & (coef * tilt >= 0), coef, 0), allowed & converged)

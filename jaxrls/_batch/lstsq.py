@@ -5,10 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._base import ArrayLike, admit, as_matrix, at_precision, check_covariance, checks, diagonal
-from .._base.parameters import Learnable, function, parameter, release, unwrap
+from .._base import (
+    ArrayLike,
+    admit,
+    as_matrix,
+    at_precision,
+    check_covariance,
+    checks,
+    diagonal,
+    is_concrete,
+    release,
+)
+from .._base.labels import labelled, labels_of, of_tables
+from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
 from .._execution import compiled, over_batch, staged
@@ -19,7 +31,7 @@ from .._math.qr import QR
 from .._math.solve import solve
 from .._math.statistics import Statistic
 from .._recursive.results import ESTIMATED, RLSState
-from .results import LinearResult, complete_rows, uncertainty
+from .results import LinearResult, complete_rows, heard, uncertainty
 
 
 class LstsqResult(LinearResult):
@@ -44,7 +56,7 @@ class LstsqResult(LinearResult):
     @property
     def state(self) -> RLSState:
         """The state of an `RLS` that has seen the same data, to continue from."""
-        return _state(self)
+        return labelled(_state(self), labels_of(self))
 
 
 def lstsq(
@@ -59,7 +71,8 @@ def lstsq(
 ) -> LstsqResult:
     """Minimise Σ wₜ eₜ² + ridge ‖b‖² + (b − m)ᵀ Π⁻¹ (b − m), where e = y − X b.
 
-    Rows with a NaN are left out. If `X` is rank deficient, `coef` has the least norm.
+    Rows with a NaN or a weight of zero are left out, for all the outputs. If `X` is rank deficient,
+    `coef` has the least norm.
 
     Args:
         X: `(T, n)`, or `(T,)` for one regressor or a basis's input.
@@ -80,6 +93,10 @@ def lstsq(
             `noise_cov` are given.
         TypeError: If `prior` is not a `Gaussian`, or `basis` is not callable.
 
+    Warns:
+        UserWarning: If the result is not `ok`, the indexes of the frames disagree, or one output's
+            gaps cost another its rows.
+
     Examples:
         >>> from jaxrls import lstsq
         >>> X = [[1.0, 0.0], [1.0, 1.0], [1.0, 2.0], [1.0, 3.0]]
@@ -96,8 +113,27 @@ def lstsq(
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
     out = _lstsq(data, V, prior, ridge, basis, valid)
+    _warn_of_lost_rows(data)
+    labels = of_tables(X=X, y=y, weights=weights, noise_cov=noise_cov)
     overflow = "the coefficients overflowed. Rescale the data"
-    return checks.heard(out, lambda: fault_of_basis(release(basis), data.inputs) or overflow)
+    return heard(out, data, labels, lambda: fault_of_basis(release(basis), data) or overflow)
+
+
+def _warn_of_lost_rows(data: Samples) -> None:
+    if np.ndim(data.y) < 2 or not is_concrete(data.y):
+        return
+    gaps = np.isnan(data.y)
+    lost = gaps.any(axis=1) & ~gaps.all(axis=1)
+    if lost.any() and is_concrete(data.inputs):
+        lost &= ~np.isnan(data.inputs).reshape(len(lost), -1).any(axis=1)
+    if data.weights is not None and is_concrete(data.weights):
+        lost &= np.asarray(data.weights) > 0
+    if lost.any():
+        checks.warn(
+            f"y has gaps in column {np.argmax(gaps[lost].any(axis=0))} that cost the other outputs"
+            f" {lost.sum()} of their {len(lost)} rows, since all share one fit. To keep them, fit"
+            " each output by itself, or use jax.vmap over the outputs."
+        )
 
 
 class Problem(NamedTuple):
@@ -147,7 +183,7 @@ def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any
     estimate = jnp.where(freedom > 0, divide(squares, freedom), jnp.inf)
     cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
     return LstsqResult(
-        **rows._replace(weights=w).goodness(X @ coef, shape),
+        **rows._replace(weights=w).goodness(rows.given[0] @ coef, shape),
         coef=coef.reshape(n, *shape[1:]),
         cov=cov.reshape(*shape[1:], n, n),
         stderr=stderr.reshape(n, *shape[1:]),

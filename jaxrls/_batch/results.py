@@ -1,5 +1,6 @@
 """What all batch fits share: their rows, and their results."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._base import ArrayLike, Samples, arrange, checks, common_dtype, diagonal, query, series
-from .._base.parameters import release
+from .._base import ArrayLike, Samples, arrange, as_read, checks, common_dtype, diagonal, query
+from .._base.arrays import Tree
+from .._base.labels import Labels, continued, labelled, of_query
+from .._base.samples import series
 from .._execution import compiled
 from .._math.belief import with_infinite
 from .._math.numerics import abs2, divide, root, scaled
 from .._math.solve import Solution
 from .._tables.columns import Path, Predictions, columns
 from .._tables.frames import Tabular
+
+#: A row is tame up to this many times the largest of those that count.
+TAME = 1e3
 
 
 class BatchResult(Tabular):
@@ -24,7 +30,7 @@ class BatchResult(Tabular):
         coef: The coefficients.
         residuals: `y` minus the fit, and NaN in the rows that were left out.
         r2: The share of the variation of `y` about its mean that the fit explains.
-        ok: False if an argument was invalid, or the fit did not converge.
+        ok: False if an argument was invalid, no row was left to fit, or the fit did not converge.
     """
 
     coef: PyTree
@@ -64,35 +70,44 @@ class LinearResult(BatchResult):
             The predictions, `(T,)`, or `(T, k)` for k outputs. One row gives no time axis.
 
         Raises:
-            ValueError: If `X` holds `inf` or gives the wrong number of features, or the result is a
-                batch.
+            ValueError: If `X` holds `inf` or gives the wrong number of features, has the fit's
+                columns in another order, or the result is a batch.
         """
         if self.ok.ndim:
             got = f"a batch of shape {self.ok.shape}"
             raise ValueError(f"predict needs one fit, but got {got}. Use jax.vmap.")
+        continued(self, of_query(X))
         return _predict(self._basis, self.coef, series("X", X, checks.not_infinite))
 
 
 class Rows(NamedTuple):
-    """Features, targets and weights, with zeros in the rows that are not `present`."""
+    """Features, targets and weights, with zeros in the rows that are not `present`.
+
+    A row of weight zero is only kept for its derivative by that weight, and only if it is tame.
+    `given` has the features and targets of them all.
+    """
 
     X: Inexact[Array, "T n"]
     y: Inexact[Array, "T k"]
     weights: Float[Array, " T"]
     present: Bool[Array, " T"]
     valid: checks.Flag
+    given: tuple[Array, Array]
 
     def goodness(self, fitted: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         """The fields of `BatchResult` that describe the residuals, for a `y` of `shape`."""
-        y, w, residuals = self.y, self.weights, self.y - fitted.reshape(self.y.shape)
-        total = w @ abs2(y - divide(w @ y, w.sum())[None, :])
-        r2 = jnp.where(total > 0, 1 - divide(w @ abs2(residuals), total), jnp.nan)
-        residuals, y = (jnp.where(self.present[:, None], x, jnp.nan) for x in (residuals, y))
-        r2 = r2.reshape(shape[1:])
+        y, w, residuals = self.y, self.weights, self.given[1] - fitted.reshape(self.y.shape)
+        for _ in range(2):  # The second pass removes the rounding of a long sum.
+            y -= divide(w @ y, w.sum())[None, :]
+        total, left = w @ abs2(y), w @ abs2(jnp.where(w[:, None] > 0, residuals, 0))
+        r2 = jnp.where(total > 0, 1 - divide(left, total), jnp.nan).reshape(shape[1:])
+        residuals, y = (
+            jnp.where(self.present[:, None], x, jnp.nan) for x in (residuals, self.given[1])
+        )
         return {"residuals": residuals.reshape(shape), "r2": r2, "_y": y.reshape(shape)}
 
     def linear_result(self, coef: Float[Array, " n"], ok: checks.Flag) -> LinearResult:
-        fields = self.goodness(self.X @ coef, self.present.shape)
+        fields = self.goodness(self.given[0] @ coef, self.present.shape)
         return LinearResult(**fields, coef=coef, ok=jnp.asarray(self.valid & ok), _basis=None)
 
 
@@ -101,12 +116,29 @@ def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
     if len(shape := data.inputs.shape) == 3:
         fix = "Reshape it, or use jax.vmap for a batch."
         raise checks.wrong("X", "have shape (T, n)", shape, fix)
-    samples, valid = arrange(release(basis), data, None, common_dtype(data, basis, others))
+    samples, valid = arrange(as_read(basis), data, None, common_dtype(data, basis, others))
     X, y = samples.inputs[:, 0], samples.y[:, 0]
     present = jnp.isfinite(X).all(axis=1) & jnp.isfinite(y).all(axis=1)
     w = jnp.ones(len(y), y.real.dtype) if samples.weights is None else samples.weights[:, 0]
-    X, y = (jnp.where(present[:, None], x, 0) for x in (X, y))
-    return Rows(X, y, jnp.where(present, w, 0), present, valid)
+    given, w = tuple(jnp.where(present[:, None], x, 0) for x in (X, y)), jnp.where(present, w, 0)
+    X, y = given
+    if samples.weights is not None:
+        sizes = jnp.abs(jnp.concatenate(given, axis=1))
+        usual = sizes.max(axis=0, where=w[:, None] > 0, initial=0, keepdims=True)
+        X, y = (jnp.where((sizes <= TAME * usual).all(axis=1, keepdims=True), x, 0) for x in given)
+    return Rows(X, y, w, present, valid & jnp.any(w > 0), given)
+
+
+def heard(out: Tree, data: Samples, labels: Labels, cause: Callable[[], str]) -> Tree:
+    """A batch fit with its labels, and with a warning if it is not `ok`."""
+
+    def whole_cause() -> str:
+        given = np.isfinite(np.column_stack([data.inputs, data.y])).all(axis=1)
+        if np.any(given if data.weights is None else given & (np.asarray(data.weights) > 0)):
+            return cause()
+        return "there are no rows to fit: each has a NaN, or a weight of zero"
+
+    return checks.heard(labelled(out, labels), whole_cause)
 
 
 def real_rows(data: Samples, *others: Any) -> Rows:
@@ -132,6 +164,6 @@ def uncertainty(solution: Solution, noise_var: Float[Array, " k"]) -> tuple[Arra
 @compiled
 def _predict(basis: Any, coef: Array, X: Array) -> Array:
     matrix = coef.reshape(len(coef), -1)
-    rows, complete, shape = query(release(basis), X, matrix)
+    rows, complete, shape = query(as_read(basis), X, matrix)
     fitted = jnp.where(complete, rows @ matrix.astype(rows.dtype), jnp.nan)
     return fitted.reshape(shape + coef.shape[1:])

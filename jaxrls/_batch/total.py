@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from .._base import ArrayLike, Samples, admit, checks, eps
+from .._base import ArrayLike, Samples, admit, eps
+from .._base.labels import of_tables
 from .._execution import compiled
-from .._math.solve import implicit
-from .results import LinearResult, real_rows
+from .._math.numerics import divide, length
+from .._math.solve import implicit, triangular
+from .results import LinearResult, heard, real_rows
 
 
 def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
@@ -35,20 +37,38 @@ def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
         1.00 0.80
     """
     cause = "no one plane of the form y = x · b lies closest. Look for columns that are collinear"
-    return checks.heard(_total_lstsq(admit(X, y)), lambda: cause)
+    data = admit(X, y)
+    return heard(_total_lstsq(data), data, of_tables(X=X, y=y), lambda: cause)
 
 
 @compiled
 def _total_lstsq(data: Samples) -> LinearResult:
     rows = real_rows(data)
-    X, y, n = rows.X, rows.y[:, 0], rows.X.shape[1]
-    both = jnp.pad(jax.lax.stop_gradient(jnp.column_stack([X, y])), ((0, n + 1), (0, 0)))
-    _, s, Vh = jnp.linalg.svd(both, full_matrices=False)
-    normal = Vh[n]
-    unique = (s[n - 1] - s[n] > (n + 1) * eps(s) * s[0]) & (jnp.abs(normal[n]) > (n + 1) * eps(s))
+    X, y = rows.X, rows.y[:, 0]
+    R = triangular(jax.lax.stop_gradient(jnp.column_stack([X, y])))
+    coef, unique = _closest_plane(R)
 
     def distances(b: Array) -> Array:
-        return jnp.sum(((y - X @ b) / s[0]) ** 2) / (1 + b @ b)
+        return jnp.sum(((y - X @ b) / jnp.abs(R).max()) ** 2) / (1 + b @ b)
 
-    coef = implicit(jax.grad(distances), -normal[:n] / normal[n])
-    return rows.linear_result(coef, unique)
+    return rows.linear_result(implicit(jax.grad(distances), coef), unique)
+
+
+def _closest_plane(R: Float[Array, "n+1 n+1"]) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """The b whose (b, −1) is the last singular vector of R, and whether rounding leaves it clear.
+
+    That is the first one of R⁻¹, which keeps its digits however the columns differ in size.
+    """
+    n, sizes = len(R) - 1, length(R)
+    scaled = jnp.linalg.svd(divide(R[:n, :n], sizes[None, :n]), compute_uv=False)
+    K = jax.scipy.linalg.solve_triangular(R[:n, :n], jnp.eye(n, dtype=R.dtype))
+    # R⁻¹ times the last pivot, which is zero for an exact fit.
+    M = jnp.eye(n + 1, dtype=R.dtype).at[:n].set(jnp.column_stack([R[n, n] * K, -K @ R[:n, n]]))
+    _, s, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(M), M, 0))
+    v = Vh[0]
+    for _ in range(3):  # Each round gives digits to the small entries.
+        v = (M / s[0]).T @ ((M / s[0]) @ v)
+    gap = 1 - (s[1] / s[0]) ** 2
+    blur = eps(R) * (length(K.T @ (M[:n] @ v) / s[0]) * sizes[n] / s[0] + (s[1] / s[0]) ** 6)
+    clear = (blur < 1e-2 * gap * jnp.abs(v[n])) & (eps(R) * scaled[0] < 1e-2 * gap * scaled[-1])
+    return -(M[:n] @ v) / v[n], clear

@@ -1,5 +1,6 @@
 """The control flow that the equations are written in."""
 
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .sharding import keeping_type, on_automatic_axes, vary_together
+from .tidy import nested
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -24,6 +26,7 @@ UNROLL_CARRY = 16 * 16
 MASKED_SUM = 96
 #: A gradient stores every carry of a `scan` while they fit in this many bytes.
 TAPE_BYTES = 2**24
+_ROLLED = contextvars.ContextVar("rolled", default=False)
 
 
 def compiled(
@@ -111,7 +114,7 @@ def loop(
     """`jax.lax.scan` over the rows of a matrix. A `range` in `xs` counts the rounds."""
     length = _length(xs)
     small = all(jnp.size(x) <= UNROLL_CARRY for x in jax.tree.leaves(carry))
-    if not 0 < length <= (UNROLL if small else 1):
+    if not 0 < length <= (UNROLL if small and not _ROLLED.get() else 1):
         xs = jax.tree.map(lambda x: jnp.arange(x.start, x.stop) if isinstance(x, range) else x, xs)
         return jax.lax.scan(keeping_type(body), *vary_together((carry, xs)), reverse=reverse)
     rows = [None] * length
@@ -160,6 +163,19 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
     return jax.checkpoint(function, prevent_cse=False)
 
 
+def rolled(function: Callable[[], Result]) -> Callable[[], Result]:
+    """A function whose `loop`s stay loops, since it runs too rarely to repay compiling them."""
+
+    def call() -> Result:
+        before = _ROLLED.set(True)
+        try:
+            return function()
+        finally:
+            _ROLLED.reset(before)
+
+    return call
+
+
 def fits_on_tape(length: int, carry: PyTree) -> bool:
     """Whether a gradient may store `length` of these carries."""
     return length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= TAPE_BYTES
@@ -168,8 +184,20 @@ def fits_on_tape(length: int, carry: PyTree) -> bool:
 def with_derivatives_of(twin: Callable, function: Callable) -> Callable:
     """`function`, which gives way to its equal `twin` wherever it is differentiated."""
     either = jax.custom_jvp(function)
-    either.defjvp(functools.partial(_jvp_of_moved, twin), symbolic_zeros=True)
+    either.defjvp(functools.partial(jvp_of_moved, twin), symbolic_zeros=True)
     return either
+
+
+def goes_forwards(derivative: Callable, *args: Array) -> bool:
+    """Whether JAX can work out a batch of this derivative. Rules may be missing, or only reverse."""
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*args).jaxpr
+        if any(eqn.primitive.name == "custom_lin" for eqn in nested(jaxpr)):
+            return False
+        jax.eval_shape(jax.vmap(lambda v: derivative(*args[:-1], v)), args[-1][None])
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def _length(xs: PyTree) -> int:
@@ -214,7 +242,7 @@ def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool)
     return with_derivatives_of(in_chunks, run)(list(body.consts), carry, xs)
 
 
-def _jvp_of_moved(function: Callable, primals: tuple, tangents: tuple) -> Any:
+def jvp_of_moved(function: Callable, primals: tuple, tangents: tuple) -> Any:
     """`jax.jvp` that spends nothing on the arguments whose tangent is known to be zero."""
     leaves, tree = jax.tree.flatten(primals)
     moved = {

@@ -8,6 +8,7 @@ program as it was written, under plain `vmap`.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -21,6 +22,7 @@ from jaxtyping import Array
 from . import cpu
 from .lanes import evaluate_plainly
 from .sharding import on_mesh, vary_together
+from .tidy import nested
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
@@ -32,6 +34,7 @@ Batch = tuple[tuple[int, tuple[bool, ...]], ...]
 # are tangents for the inputs that `moved` lists, and it gives the outputs' tangents.
 program_p = core.Primitive("jaxrls_program")
 program_p.multiple_results = True
+_WIDE = {"float64", "complex128", "int64", "uint64"}
 
 
 def staged(function: Callable[Args, Result]) -> Callable[Args, Result]:
@@ -106,6 +109,19 @@ def _only(jaxpr: core.Jaxpr, outputs: Sequence[bool]) -> core.Jaxpr:
     return pe.dce_jaxpr(jaxpr, list(outputs), instantiate=True)[0]
 
 
+def _as_traced(rule: Callable) -> Callable:
+    """A rule that runs later, perhaps outside the `jax.enable_x64` that its program was traced in."""
+
+    @functools.wraps(rule)
+    def call(*args: Any, jaxpr: core.Jaxpr, **params: Any) -> Any:
+        made = (v.aval for eqn in nested(jaxpr) for v in eqn.outvars)
+        wide = any(str(x.dtype) in _WIDE for x in itertools.chain(_avals(jaxpr.invars), made))
+        with jax.enable_x64(wide or jax.enable_x64.value), jax.numpy_dtype_promotion("standard"):
+            return rule(*args, jaxpr=jaxpr, **params)
+
+    return call
+
+
 def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch) -> list[Array]:
     function = functools.partial(evaluate_plainly, _spelled_out(jaxpr, moved))
     for size, mapped in reversed(batch):
@@ -163,9 +179,16 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, batch: Batch, **para
 def _transpose(
     cotangents: Sequence[Any], *args: Any, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch
 ) -> list[Array | None]:
-    n = len(jaxpr.invars)
-    used = [not isinstance(c, ad.Zero) for c in cotangents]
-    wanted = {n + j: i for j, i in enumerate(moved) if ad.is_undefined_primal(args[n + j])}
+    linear = [j for j, x in enumerate(args) if ad.is_undefined_primal(x)]
+    if moved and min(linear) >= len(jaxpr.invars):
+        wanted = {j: moved[j - len(jaxpr.invars)] for j in linear}
+    else:
+        # A pullback is a program of its own, which is linear in these, and so is its own tangent.
+        jaxpr, wanted = _spelled_out(jaxpr, moved), {j: j for j in linear}
+        args = tuple(
+            jnp.zeros(x.aval.shape, x.aval.dtype) if j in wanted else x for j, x in enumerate(args)
+        )
+    n, used = len(jaxpr.invars), [not isinstance(c, ad.Zero) for c in cotangents]
     if not any(used):
         return [None] * len(args)
     jaxpr = _only(jaxpr, used)
@@ -209,11 +232,11 @@ def _eager(*args: Array, **params: Any) -> list[Array]:
     return (_plain if jax.config.values["jax_disable_jit"] else _compile_alone)(*args, **params)
 
 
-program_p.def_impl(_eager)
+program_p.def_impl(_as_traced(_eager))
 program_p.def_abstract_eval(_abstract)
-mlir.register_lowering(program_p, mlir.lower_fun(_plain))
-mlir.register_lowering(program_p, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(program_p, _as_traced(mlir.lower_fun(_plain)))
+mlir.register_lowering(program_p, _as_traced(_lower_for_cpu), platform="cpu")
 batching.primitive_batchers[program_p] = _vmap
-ad.primitive_jvps[program_p] = _jvp
-ad.primitive_transposes[program_p] = _transpose
+ad.primitive_jvps[program_p] = _as_traced(_jvp)
+ad.primitive_transposes[program_p] = _as_traced(_transpose)
 pe.dce_rules[program_p] = _drop_unused

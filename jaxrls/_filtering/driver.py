@@ -6,7 +6,6 @@ as far as its values could be seen.
 
 import abc
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -17,13 +16,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._base import Record, at_precision, checks, common_dtype, per_step, replace, unwrap
-from .._base.record import partial_method
+from .._base.labels import Labels, continued, labelled, of_tables
 from .._base.samples import Samples, check_length, until
 from .._execution import compiled, staged
 from .._tables.dates import warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
 from .state import state_is_ok
-from .step import Stages, Step
+from .step import Stages, Step, despite
 
 
 class Estimator(Record):
@@ -32,12 +31,8 @@ class Estimator(Record):
     _result_type: ClassVar[type]
     #: The fields of that result that are filled only when named in `keep`.
     _keepable: ClassVar[tuple[str, ...]]
-
-    def __init_subclass__(cls, **options: object):
-        """Whoever wrote it, `step` must be fit to hand to `jax.lax.scan`."""
-        super().__init_subclass__(**options)
-        if inspect.isfunction(step := inspect.getattr_static(cls, "step", None)):
-            cls.step = partial_method(step)  # type: ignore[attr-defined]
+    #: The names of the data, in the order in which `run` takes them.
+    _data: ClassVar[tuple[str, str]]
 
     def at(self, index: int | slice | np.ndarray | Array) -> Self:
         """The model for one step (an integer) or for some (a slice) of its `PerStep` values.
@@ -79,8 +74,18 @@ def stages_of(model: Estimator) -> Any:
     return model._stages()
 
 
-def check_dates(model: Estimator, **tables: Any) -> None:
-    warn_of_dates(model._has_season, **tables)
+def check_labels(model: Estimator, state: Any, /, *data: Any, **named: Any) -> Labels:
+    """The labels of a call's data and its model's `PerStep`s, once all objections are made."""
+    tables = dict(zip(model._data, data, strict=False)) | named
+    warn_of_dates(model._has_season, **{name: tables.get(name) for name in ("y", *model._data)})
+    return continued(state, of_tables(**tables, **per_step.by_path(model)))
+
+
+def with_labels(out: Any, labels: Labels) -> Any:
+    """A result and its state, with the labels of the call."""
+    if getattr(out, "state", None) is not None:
+        labelled(out.state, labels)
+    return labelled(out, labels)
 
 
 def loss_of(model: object, name: str) -> Callable[..., Array]:
@@ -112,6 +117,7 @@ def sweep(job: Job, report: Report) -> Sweep:
     """Pass through the series. If anything is not ok, the log-likelihood is NaN."""
     swept = job.loop(job, report)
     ok = swept.ok & job.valid & job.stages.finite(swept.carry)
+    ok = despite(job.stages.final_doubts(job.carry, swept.carry, job.samples), ok)
     return swept._replace(loglik=jnp.where(ok, swept.loglik, jnp.nan), ok=ok)
 
 

@@ -1,5 +1,6 @@
 """Why a run was not ok. Nothing here is compiled unless one has failed."""
 
+import collections
 from typing import Any
 
 import jax
@@ -13,10 +14,10 @@ from .._execution import compiled
 from . import driver
 from .loops import through_time
 from .state import state_is_ok
-from .step import Step
+from .step import Doubts, Step
 
 BROKEN = "the state that it began from had broken down already. Go on from an earlier one"
-#: In the order of `_faults`, from the most telling.
+#: In the order of `_faults`, from the most telling. An estimator's own doubts come before them.
 _CAUSES = (
     "the estimate or its variance overflowed or became NaN. Look for an unstable model, a function"
     " that has no value there, a long stretch without information, or extreme units",
@@ -42,7 +43,8 @@ def heard_step(out: tuple[Any, Tree], model: Any, state: Any, sample: Samples) -
 def cause(model: Any, state: Any, data: Samples, length: Any = None) -> str:
     if state is not None and not state_is_ok(state):
         return BROKEN
-    valid, faults = map(np.asarray, _faults(model, state, data, length))
+    valid, by_cause, doubts = _faults(model, state, data, length)
+    faults = np.column_stack(list(by_cause.values()))
     if not valid:
         # What could be seen has been refused already, unless the model was never constructed.
         try:
@@ -50,24 +52,26 @@ def cause(model: Any, state: Any, data: Samples, length: Any = None) -> str:
         except ValueError as error:
             return str(error).rstrip(".")
         basis = getattr(unwrap(model), "basis", None)
-        return fault_of_basis(basis, data.inputs) or "an argument is invalid"
+        return fault_of_basis(basis, data) or "an argument is invalid"
     if not faults[:length].any():
-        return "its numbers overflowed or lost all their digits. Look for an unstable model"
+        vague = "its numbers overflowed or lost all their digits. Look for an unstable model"
+        return next((cause for cause, found in doubts.items() if found), vague)
     sample, kind = np.argwhere(faults)[0]
-    return f"at sample {sample}, {_CAUSES[kind]}"
+    return f"at sample {sample}, {list(by_cause)[kind]}"
 
 
 @compiled
 def _faults(
     model: driver.Estimator, state: Any, data: Samples, length: Any
-) -> tuple[Bool[Array, ""], Bool[Array, "T 4"]]:
-    """Whether the arguments are valid, and which of the `_CAUSES` each sample shows."""
+) -> tuple[Bool[Array, ""], dict[str, Bool[Array, " T"]], Doubts]:
+    """Whether the arguments are valid, the samples that show each cause, and the final doubts."""
     job = driver.prepare(model, state, data, length)
 
-    def report(step: Step) -> Array:
+    def report(step: Step) -> dict[str, Array]:
         scored = jnp.isfinite(step.correction.loglik).all()
-        return ~jnp.stack(
-            [job.stages.finite(step.carry), step.carry.belief.ok, step.correction.ok, scored]
-        )
+        sound = job.stages.finite(step.carry), step.carry.belief.ok, step.correction.ok, scored
+        shared = {cause: ~x for cause, x in zip(_CAUSES, sound, strict=True)}
+        return collections.OrderedDict(step.doubts | shared)
 
-    return job.valid, through_time(job, report).reports
+    swept = through_time(job, report)
+    return job.valid, swept.reports, job.stages.final_doubts(job.carry, swept.carry, job.samples)

@@ -76,11 +76,16 @@ class PendingInnovation(NamedTuple):
     def measurement(self) -> Measurement:
         """What a belief is to be conditioned on: y = H x + noise(R), with the weights in R."""
         H, y, R, present = self.observed
+        y = y if self.offset is None else self._y_less(self.offset)
         if self.weight is not None:
             w = jnp.where(self.weight > 0, self.weight, 1)
             R = divide(R, w if R.ndim == 1 else jnp.sqrt(w)[:, None] * jnp.sqrt(w)[None, :])
             present &= self.weight > 0
-        return Measurement(H, y if self.offset is None else self._y_less(self.offset), R, present)
+            # What is rejected may be large enough to overflow, and nothing times that is NaN.
+            H, y = (
+                jnp.where(self.weight.reshape(-1, *[1] * (x.ndim - 1)) > 0, x, 0) for x in (H, y)
+            )
+        return Measurement(H, y, R, present)
 
     def _y_less(self, expected: Inexact[Array, "m *k"]) -> Inexact[Array, "m *k"]:
         """Zero for a component that is missing, whatever was expected of it."""

@@ -1,6 +1,7 @@
 """The one step that every recursive estimator takes, and the stages that it is made of."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,9 @@ from .._math.belief import Correction, Measurement, with_infinite
 from .innovation import Linearization, PendingInnovation
 from .state import Carry
 
+#: Faults that leave every number finite: for the message of each, whether it has happened.
+Doubts = dict[str, Bool[Array, ""]]
+
 
 class Step(NamedTuple):
     """What one sample did: the belief that it met, its innovation, and the carry that it left."""
@@ -20,10 +24,11 @@ class Step(NamedTuple):
     innovation: PendingInnovation
     correction: Correction
     carry: Carry
+    doubts: Doubts = {}
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.carry.belief.ok & self.correction.ok
+        return despite(self.doubts, self.carry.belief.ok & self.correction.ok)
 
 
 class Stages(eqx.Module):
@@ -69,6 +74,14 @@ class Stages(eqx.Module):
         belief, correction = carry.belief.update(measurement)
         return carry._replace(belief=belief), correction
 
+    def doubts(self, step: Step) -> Doubts:
+        """Those that one step shows."""
+        return {}
+
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples) -> Doubts:
+        """Those that only a whole series shows."""
+        return {}
+
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
         """The sample's row of the result, by field, in the caller's shapes."""
         innovation, correction, shape = step.innovation, step.correction, layout.shape
@@ -98,10 +111,15 @@ class Stages(eqx.Module):
         """The state that the caller gets. Unless it is `ok`, no later call may be."""
 
 
+def despite(doubts: Doubts, ok: Bool[Array, ""]) -> Bool[Array, ""]:
+    return functools.reduce(lambda ok, doubt: ok & ~doubt, doubts.values(), ok)
+
+
 def filter_step(stages: Stages, carry: Carry, sample: Samples) -> Step:
     """Take in one sample."""
     predicted = stages.predict(carry, sample)
     observation = stages.linearize(predicted.belief, sample)
     innovation = stages.innovation(predicted.belief, observation, sample)
     carry, correction = stages.update(predicted, innovation)
-    return Step(predicted.belief, innovation, correction, carry)
+    step = Step(predicted.belief, innovation, correction, carry)
+    return step._replace(doubts=stages.doubts(step))

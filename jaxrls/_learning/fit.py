@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +13,17 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import losses
-from .._base import Record, as_array, checks, eps, is_concrete, replace, warn_if_misaligned
-from .._base.parameters import hold, partition, release, unwrap
+from .._base import Record, as_array, checks, eps, is_concrete, owned, per_step, replace
+from .._base.held import hold, read, release
+from .._base.labels import of_tables
+from .._base.parameters import partition, unwrap
 from .._execution import compiled, vary_together
-from .._filtering.driver import Estimator, check_dates
+from .._filtering.driver import Estimator, check_labels
 from .._math.solve import implicit
 from . import progress as bars
 from .failure import hindrance, refuse_start, warn_of_idle_values
 from .objective import Objective
-from .optimizers import on_all_data, on_minibatches
+from .optimizers import check_optimizer, on_all_data, on_minibatches
 from .problem import Problem, Progress
 from .search import search
 
@@ -52,12 +55,12 @@ class FitResult(Record):
     @property
     def model(self) -> PyTree:
         """The model with plain learned values, in the shapes given."""
-        return release(self._model)
+        return per_step.with_labels_of(self._model, release(self._model))
 
     @property
     def params(self) -> PyTree:
         """The same with its wrappers kept, to fit again."""
-        return release(self._params)
+        return per_step.with_labels_of(self._params, release(self._params))
 
     @property
     def stderr(self) -> PyTree:
@@ -92,7 +95,7 @@ def fit(
         *data: The loss's arguments.
         loss: `loss(model, *data, **named_data)`, which gets the model unwrapped. By default,
             `model.loss`. See `jaxrls.losses`.
-        optimizer: Any optax optimiser. By default L-BFGS, or Adam with `batch_size`.
+        optimizer: An optax optimiser, but not `lookahead`. By default L-BFGS, or Adam with `batch_size`.
         max_steps: The most steps to take.
         tol: Stop when the gradient is this small, relative to the loss. It does not depend
             on units or length. By default 1e-8 in float64, and 3e-6 in float32.
@@ -130,9 +133,7 @@ def fit(
     """
     max_steps = checks.count("max_steps", max_steps)
     _check_model(model, loss)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        must = "an optax optimiser, such as optax.adam(0.05)"
-        raise TypeError(f"optimizer must be {must}, but got {optimizer!r:.60}.")
+    check_optimizer(optimizer)
     if tol is not None:
         checks.not_negative("tol", tol)
     if batch_size is not None:
@@ -143,15 +144,22 @@ def fit(
         if not pooled and "length" in named_data:
             fix = "Cut the series short."
             raise ValueError(f"length has no meaning in a random stretch of one series. {fix}")
-    warn_if_misaligned(**{f"data[{i}]": x for i, x in enumerate(data)}, **named_data)
     if isinstance(plain := unwrap(model), Estimator) and not pooled:
-        check_dates(plain, **{f"data[{i}]": x for i, x in enumerate(data)}, **named_data)
+        check_labels(plain, named_data.get("state"), *data, **{**named_data, "state": None})
+    else:
+        tables = {f"data[{i}]": x for i, x in enumerate(data)} | named_data | {"state": None}
+        of_tables(**tables, **({} if pooled else per_step.by_path(plain)))
     data = tuple(_admit(f"data[{i}]", x) for i, x in enumerate(data))
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
 
-    arguments = hold((model, loss, data, named_data))
-    static = optimizer, max_steps, bool(pooled), batch_size, bool(stderr)
-    run = functools.partial(_fit, arguments, tol, key, *static)
+    arguments = read((eqx.combine(*partition(model)), loss, data, named_data))
+    static = max_steps, bool(pooled), batch_size, bool(stderr)
+
+    def run(bar: Any) -> tuple[FitResult, Progress]:
+        # The search marks what it has yet to find with NaN, and tries points that may have no loss.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return _fit(arguments, *owned((tol, key)), read(optimizer), *static, bar)
+
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):
         with bars.bar(max_steps, bool(progress)) as bar:
@@ -159,6 +167,8 @@ def fit(
             jax.effects_barrier()
     else:
         result, found = run(None)
+    for tree in (result._model, result._params):
+        per_step.with_labels_of(model, tree)
     if not is_concrete(result.loss):
         return result
     if not result.ok:
@@ -169,7 +179,7 @@ def fit(
     return replace(result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)]))
 
 
-@functools.partial(compiled, static=["optimizer", "max_steps", "pooled", "batch_size", "stderr"])
+@functools.partial(compiled, static=["max_steps", "pooled", "batch_size", "stderr"])
 def _fit(
     arguments: Any,
     tol: Any,
@@ -181,7 +191,7 @@ def _fit(
     stderr: bool,
     bar: Any,
 ) -> tuple[FitResult, Progress]:
-    arguments = vary_together(arguments)
+    arguments, optimizer = vary_together(arguments), release(optimizer)
     objective = Objective(*release(arguments), pooled=pooled)
     # The search is not differentiated. Its result is, through the vanishing gradient.
     frozen = Objective(*release(jax.lax.stop_gradient(arguments)), pooled=pooled)

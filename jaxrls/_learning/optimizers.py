@@ -19,6 +19,14 @@ from .search import search
 OnBatch = Callable[[Vector, PRNGKeyArray], Scalar]
 
 
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is None:
+        return
+    if not hasattr(optimizer, "update"):
+        must = "an optax optimiser, such as optax.adam(0.05)"
+        raise TypeError(f"optimizer must be {must}, but got {optimizer!r:.60}.")
+
+
 def on_all_data(
     problem: Problem, loss: Callable, raw: Vector, optimizer: optax.GradientTransformation
 ) -> Progress:
@@ -102,20 +110,30 @@ class _Stepper:
         self.unravel = problem.chart.unravel
 
     def init(self, raw: Vector) -> Any:
-        return self.optimizer.init(self.unravel(raw))
+        state = self.optimizer.init(self.unravel(raw))
+        if _holds(state, optax.LookaheadState):
+            raise TypeError(
+                "optimizer must keep one set of parameters, but optax.lookahead keeps two. Pass the"
+                " optimiser that it wraps, or write the loop with partition."
+            )
+        return state
 
     def __call__(self, loss: Callable, raw: Vector, state: Any) -> tuple[Point, Vector, Any]:
         point = Point(raw, *jax.value_and_grad(loss)(raw))
         gradient = self.unravel(point.gradient)
-        updates, state = self.optimizer.update(
-            gradient,
-            state,
-            self.unravel(raw),
-            value=point.value,
-            grad=gradient,
-            value_fn=lambda tree: loss(ravel_pytree(tree)[0]),
-        )
+
+        def of_tree(tree: Any) -> Scalar:
+            return loss(ravel_pytree(tree)[0])
+
+        extras = {"value": point.value, "grad": gradient, "value_fn": of_tree}
+        if _holds(state, optax.contrib.HutchinsonState):  # A line search would refuse this name.
+            extras["obj_fn"] = of_tree
+        updates, state = self.optimizer.update(gradient, state, self.unravel(raw), **extras)
         return point, raw + ravel_pytree(updates)[0].astype(raw.dtype), state
+
+
+def _holds(state: Any, kind: type) -> bool:
+    return any(isinstance(x, kind) for x in jax.tree.leaves(state, lambda x: isinstance(x, kind)))
 
 
 class _Window(NamedTuple):

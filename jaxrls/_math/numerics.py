@@ -52,6 +52,12 @@ def root(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def length(x: Inexact[Array, "rows *n"]) -> Float[Array, "*n"]:
+    """The Euclidean length of a vector, or of each column, with no square that could overflow."""
+    size = jax.lax.stop_gradient(jnp.abs(x).max(axis=0, initial=0))
+    return size * root(abs2(divide(x, size[None].astype(x.dtype))).sum(axis=0))
+
+
 def scaled(spread: Float[Array, " n"], unit: Float[Array, " k"]) -> Float[Array, "n k"]:
     """The outer product, where either side may be `inf`, with finite derivatives."""
     a, b = spread[:, None], unit[None, :]

@@ -1,110 +1,19 @@
-"""The "qr" form: Gentleman's square-root-free Givens rotations on a factor of P⁻¹."""
+"""The "qr" form: a belief that is held as a factor of P⁻¹."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps, replace
-from .._execution import after, loop, when, zeros_until
+from .._execution import loop
 from . import diffuse
 from .belief import Belief, Measurement, ScalarUpdate, with_infinite
-from .numerics import abs2, adjoint, divide, ldl, outer, root, straight_through, substitute
-
-
-class Rotated(NamedTuple):
-    """A triangle with one more sample, that sample's innovation, and 1 / its variance."""
-
-    triangle: "Triangle"
-    error: Inexact[Array, " k"]
-    precision: Float[Array, ""]
-
-
-class Triangle(NamedTuple):
-    """The least-squares problem Σ dᵢ |((I + U) b − z)ᵢ|², with `rows` = [U z].
-
-    U is strictly upper triangular, so P⁻¹ = (I + U)ᴴ diag(d) (I + U). Where d is zero,
-    nothing is known and the row is zero.
-    """
-
-    d: Float[Array, " n"]
-    rows: Inexact[Array, "n n+k"]
-
-    @property
-    def U(self) -> Inexact[Array, "n n"]:
-        return self.rows[:, : len(self.d)]
-
-    def equations(self) -> Inexact[Array, "n n+k"]:
-        """[I + U, z]: n samples that, with weights d, say all that the data said."""
-        return self.rows + jnp.eye(len(self.d), self.rows.shape[1], dtype=self.rows.dtype)
-
-    def column_squares(self) -> Float[Array, " n"]:
-        """The weighted sum of squares of each regressor, less its own pivot."""
-        return ((self.d[:, None] * self.U.conj()) * self.U).real.sum(0)
-
-    def solve(self) -> Inexact[Array, "n k"]:
-        return substitute(self.U, self.rows[:, len(self.d) :], lower=False)
-
-    def rotate(
-        self,
-        sample: Inexact[Array, " n+k"],
-        weight: Float[Array, ""],
-        slack: Array | float = 0.0,
-        first: int = 0,
-        present: Bool[Array, ""] | bool = True,
-    ) -> Rotated:
-        """Add the sample [x y].
-
-        When the input stops exciting a direction, all that elimination leaves of it is
-        rounding error. Taking that for information is what winds RLS up, so it counts
-        as zero. Forgetting lets rounding build up to `slack` units in the last place.
-        The entries of `sample` before `first` are taken to be zero. A sample that is not
-        `present` is only predicted.
-        """
-        n, width = self.rows.shape
-        tolerance = eps(sample) * (4 + slack)
-        # A new pivot must also stand clear of the rounding in its whole column.
-        squares = when(jnp.any(self.d == 0), self.column_squares, lambda: jnp.zeros_like(self.d))
-        least = eps(sample) ** 1.5 * squares + _smallest(self.d)
-
-        def eliminate(carry: tuple, pivot: tuple) -> tuple[tuple, tuple[Array, Array]]:
-            (v, magnitude, w), (i, d, row, least) = carry, pivot
-            x, size = v[i - width], magnitude[i - width]
-            noise = jnp.abs(x) <= tolerance * size
-            noise |= (d == 0) & ((w * x * x.conj()).real <= least)
-            # A zero that the data really holds keeps its derivative.
-            starved = noise & (d <= tolerance * weight * size**2)
-            x = straight_through(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
-
-            wx = w * x.conj()
-            new_d = d + (wx * x).real
-            scale = divide(1.0, new_d)
-            c, s = d * scale, wx * scale
-            c = jnp.where(new_d == d, straight_through(jnp.ones_like(d), c), c)
-            v, magnitude, row = (after(i, width, a) for a in (v, magnitude, row))
-            rest = v - x * row
-            # Equal in theory: row + s rest keeps small steps, c row + s v survives large ones.
-            kept, s = jnp.where(present & (c <= 0.5), c, 1), jnp.where(present, s, 0)
-            new_row = zeros_until(i, width, kept * row + s * jnp.where(c <= 0.5, v, rest))
-            magnitude += jnp.maximum(jnp.abs(x), jnp.abs(sample[i])) * jnp.abs(row)
-            return (rest, magnitude, w * c), (jnp.where(present, new_d, d), new_row)
-
-        start = sample, jnp.abs(sample), weight
-        pivots = range(first, n), self.d[first:], self.rows[first:], least[first:]
-        (rest, _, w), (d, rows) = loop(eliminate, start, pivots)
-        if first:
-            d = jnp.concatenate([self.d[:first], d])
-            rows = jnp.concatenate([self.rows[:first], rows])
-        return Rotated(Triangle(d, rows), rest[n - width :], w)
-
-    def inverse(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
-        """V = (I + U)⁻¹, so that P = V diag(1 / d) Vᴴ, and the directions where d is zero."""
-        identity = jnp.eye(len(self.d), dtype=self.rows.dtype)
-        V = substitute(self.U, identity, lower=False)
-        size = jnp.abs(V) * root(self.column_squares() + self.d)[:, None]
-        clear = (size > eps(V) ** (2 / 3) * size.max(0)[None, :]) | (identity == 1)
-        return V, jnp.where(clear & (self.d == 0)[None, :], V, 0)
+from .numerics import abs2, adjoint, divide, ldl, outer, substitute
+from .stuck import Excitation
+from .triangle import Triangle, smallest
 
 
 class QR(Belief):
@@ -113,12 +22,17 @@ class QR(Belief):
     A pivot that nothing renews is forgotten down to its `floor`, ε² of what it was, and
     no further: any new sample then outweighs it, and it cannot underflow. `age` is the
     length of the memory that forgetting has built up.
+
+    In float32 the steps of a long memory fall below the last digit of a regressor that is far from
+    zero. So there, what the rows have `lost` is kept until it adds up.
     """
 
     mean: Inexact[Array, "n k"]
     triangle: Triangle
     floor: Float[Array, " n"]
     age: Float[Array, ""]
+    excitation: Excitation
+    lost: Inexact[Array, "n n+k"] | None
 
     @classmethod
     def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
@@ -132,7 +46,22 @@ class QR(Belief):
 
     @classmethod
     def holding(cls, triangle: Triangle) -> Self:
-        return cls(triangle.solve(), triangle, _floor(triangle.d), jnp.zeros((), triangle.d.dtype))
+        age, zeros = jnp.zeros((), triangle.d.dtype), jnp.zeros_like(triangle.d)
+        mean = triangle.solve()
+        excitation = Excitation(zeros, zeros, jax.lax.stop_gradient(mean))
+        return cls(mean, triangle, _floor(triangle.d), age, excitation, nothing_lost(triangle.rows))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """With its coefficients in `dtype`, which has the precision of the rest."""
+        rows, lost = self.triangle.rows.astype(dtype), self.lost
+        fresh = nothing_lost(rows)
+        return replace(
+            self,
+            mean=self.mean.astype(dtype),
+            triangle=self.triangle._replace(rows=rows),
+            excitation=self.excitation._replace(anchor=self.excitation.anchor.astype(dtype)),
+            lost=fresh if fresh is None or lost is None else lost.astype(dtype),
+        )
 
     def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
         V, directions = self.triangle.inverse()
@@ -184,26 +113,36 @@ class QR(Belief):
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         belief, parts = loop(lambda belief, row: belief._observe(*row), self, white)
-        return replace(belief, mean=belief.triangle.solve()), parts
+        mean, rounding = belief.triangle.solve(), eps(H) * (4 + self._slack)
+        excitation, triangle = self.excitation.hold(
+            belief.triangle, mean, white, self.age, rounding
+        )
+        return replace(belief, mean=mean, triangle=triangle, excitation=excitation), parts
+
+    @property
+    def _slack(self) -> Float[Array, ""]:
+        return jnp.minimum(self.age, eps(self.age) ** -0.5 / 2)
 
     def _observe(self, h: Array, y: Array, r: Array, present: Array) -> tuple[Self, ScalarUpdate]:
-        slack = jnp.minimum(self.age, eps(h) ** -0.5 / 2)
         sample = jnp.concatenate([h, y])
-        new, error, w = self.triangle.rotate(sample, divide(1.0, r), slack, present=present)
+        # The floor remembers each pivot as it was when a sample last added to it.
+        usual = self.floor / (eps(h) ** 2 * jnp.maximum(self.age, 1))
+        new, error, w, lost = self.triangle.rotate(
+            sample, divide(1.0, r), self._slack, present=present, usual=usual, lost=self.lost
+        )
         floor = jnp.where(new.d != self.triangle.d, _floor(new.d), self.floor)
-        belief = replace(self, triangle=new, floor=floor)
+        belief = replace(self, triangle=new, floor=floor, lost=lost)
         # K = P hᴴ / r, with the new P.
         scaled = divide(substitute(new.U.T, h, lower=True), new.d).conj()
         K = jnp.where(present, divide(substitute(new.U, scaled, lower=False), r), 0)
-        pins = w < _smallest(w)
+        pins = w < smallest(w)
         return belief, ScalarUpdate(error, divide(1.0, jnp.where(pins, 0, w)), pins, K)
 
 
-def _smallest(x: Array) -> float:
-    """A number just clear of underflow."""
-    return 16 * float(jnp.finfo(x.dtype).tiny)
+def nothing_lost(rows: Inexact[Array, "n n+k"]) -> Inexact[Array, "n n+k"] | None:
+    return jnp.zeros_like(rows) if eps(rows) > 1e-10 else None
 
 
 def _floor(d: Float[Array, " n"]) -> Float[Array, " n"]:
-    floor = jnp.minimum(jnp.maximum(eps(d) ** 2 * d, _smallest(d)), d)
+    floor = jnp.minimum(jnp.maximum(eps(d) ** 2 * d, smallest(d)), d)
     return jax.lax.stop_gradient(floor)

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import eps
-from .numerics import adjoint, divide, hermitian, root
+from .numerics import adjoint, divide, hermitian, length, root
+
+#: `triangular` factors this many rows at a time, so that its rounding does not grow with them.
+BLOCK = 64
 
 
 class Solution(NamedTuple):
@@ -20,8 +23,13 @@ class Solution(NamedTuple):
     rank: Int[Array, ""]
 
 
-def solve(X: Inexact[Array, "T n"], y: Inexact[Array, "T k"], w: Float[Array, " T"]) -> Solution:
-    """Minimise Σ w |y − X b|².
+def solve(
+    X: Inexact[Array, "T n"],
+    y: Inexact[Array, "T k"],
+    w: Float[Array, " T"],
+    tilt: Inexact[Array, "n k"] | None = None,
+) -> Solution:
+    """Minimise ½ Σ w |y − X b|² + tilt · b.
 
     A QR factorisation gives the solution, but has no derivative at rank deficiency. So it
     is held constant, and followed by one correction in the coordinates Z = X T in which
@@ -31,7 +39,8 @@ def solve(X: Inexact[Array, "T n"], y: Inexact[Array, "T k"], w: Float[Array, " 
     Z = X @ T
     ZW = adjoint(Z) * w[None, :]
     inverse = T @ jnp.linalg.inv(ZW @ Z + jnp.diag(~kept).astype(Z.dtype))
-    coef += inverse @ (ZW @ (y - X @ coef))
+    slope = ZW @ (y - X @ coef)
+    coef += inverse @ (slope if tilt is None else slope - adjoint(T) @ tilt)
 
     null -= inverse @ (ZW @ (X @ null))
     overlap = adjoint(null) @ null + jnp.diag(kept).astype(Z.dtype)
@@ -49,6 +58,21 @@ def implicit(condition: Callable[[Array], Array], solution: Float[Array, " n"]) 
     return jax.lax.custom_root(condition, solution, lambda _, x: x, linear_solve)
 
 
+def triangular(rows: Inexact[Array, "T n"]) -> Inexact[Array, "n n"]:
+    """The R of a QR factorisation, by a tree: blocks of rows, then blocks of their factors."""
+    n = rows.shape[1]
+    size = max(BLOCK, 8 * n)
+    while len(rows) > size:
+        blocks = jnp.pad(rows, ((0, -len(rows) % size), (0, 0))).reshape(-1, size, n)
+        rows = jnp.linalg.qr(blocks, mode="r").reshape(-1, n)
+    return jnp.linalg.qr(jnp.pad(rows, ((0, max(n - len(rows), 0)), (0, 0))), mode="r")
+
+
+def beyond_rank(s: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Which singular values of a factor, with columns of one length, are only its rounding."""
+    return s <= eps(s) * (8 + len(s) ** 0.5) * s.max()
+
+
 class _Factored(NamedTuple):
     """A solution, the map T, a basis of the null space, and the singular values that are `kept`."""
 
@@ -61,14 +85,11 @@ class _Factored(NamedTuple):
 
 def _factor(X: Array, y: Array, w: Array) -> _Factored:
     n = X.shape[1]
-    X, y = root(w)[:, None] * X, root(w)[:, None] * y
-    # Powers of two bring the columns to one size, and round nothing.
-    size = jnp.abs(X).max(axis=0, initial=0)
-    scale = jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1])
-    both = jnp.concatenate([X * scale[None, :], y], axis=1)
-    R = jnp.linalg.qr(jnp.pad(both, ((0, max(n - len(X), 0)), (0, 0))), mode="r")[:n]
-    U, s, Vh = jnp.linalg.svd(R[:, :n])
-    kept = s > eps(s) * (n + len(X) ** 0.5) * s[0]
+    R = triangular(root(w)[:, None] * jnp.concatenate([X, y], axis=1))[:n]
+    scale = divide(1.0, length(R[:, :n]))
+    scale = jnp.where(scale > 0, scale, 1).astype(R.dtype)
+    U, s, Vh = jnp.linalg.svd(R[:, :n] * scale[None, :])
+    kept = ~beyond_rank(s)
 
     T = scale[:, None] * divide(adjoint(Vh), jnp.where(kept, s, 0)[None, :])
     null = jnp.where(kept[None, :], 0, adjoint(Vh))

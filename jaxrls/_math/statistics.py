@@ -9,7 +9,8 @@ from .._base import eps
 from .._execution import compiled, loop
 from .belief import Correction
 from .numerics import abs2, divide
-from .qr import QR, Triangle
+from .qr import QR
+from .triangle import Triangle
 
 
 class SumOfSquares(NamedTuple):
@@ -47,7 +48,7 @@ class Statistic(NamedTuple):
 
     def add(self, sample: Array, weight: Array, slack: Any = 0.0, first: int = 0) -> Self:
         """With one more sample. The arguments are those of `Triangle.rotate`."""
-        triangle, error, w = self.triangle.rotate(sample, weight, slack, first)
+        triangle, error, w, _ = self.triangle.rotate(sample, weight, slack, first)
         return type(self)(triangle, self.residuals.plus((w * error * error.conj()).real, w > 0))
 
     def extend(self, samples: Inexact[Array, "m n+k"], weights: Float[Array, " m"]) -> Self:
@@ -69,7 +70,10 @@ class Statistic(NamedTuple):
 
 @compiled
 def mean_square(errors: Array, counts: Array, weights: Any, ok: Array) -> Float[Array, ""]:
-    """The weighted mean square of the errors that count, or NaN unless `ok`."""
-    squares = abs2(jnp.where(counts, errors, 0))
-    weights = jnp.where(counts, weights, jnp.zeros_like(squares))
+    """The mean square of the errors that count, with `weights` by row, or NaN unless `ok`."""
+    weights = jnp.asarray(weights).astype(errors.real.dtype)
+    weights = jnp.where(
+        counts, weights.reshape(weights.shape + (1,) * (errors.ndim - weights.ndim)), 0
+    )
+    squares = abs2(jnp.where(weights > 0, errors, 0))
     return jnp.where(ok, divide((weights * squares).sum(), weights.sum()), jnp.nan)

@@ -91,8 +91,9 @@ def _at_once(job: Job, report: Report, factor: Array, r: Array) -> Sweep:
         return carry._replace(belief=moved, residuals=residuals)
 
     def one(move: Array, innovation: PendingInnovation, correction: Correction) -> PyTree:
-        return report(Step(None, innovation, correction, after(move)))
+        step = Step(belief, innovation, correction, after(move))
+        return report(step), step._replace(doubts=job.stages.doubts(step)).ok
 
-    end, loglik = after(moves[-1]), correction.loglik.sum()
-    ok = correction.ok.all() & end.belief.ok & jnp.isfinite(loglik)
-    return Sweep(end, jax.vmap(one)(moves, innovation, correction), loglik, ok)
+    reports, ok = jax.vmap(one)(moves, innovation, correction)
+    loglik = correction.loglik.sum()
+    return Sweep(after(moves[-1]), reports, loglik, ok.all() & jnp.isfinite(loglik))

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from .._base import checks, common_dtype
+from .._base import checks, common_dtype, owned
+from .._base.labels import continued, labelled, labels_of
 from .._execution import compiled
 from .._filtering.state import Carry, carry_of, check_state
 from .._math.qr import QR
@@ -22,7 +23,7 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
 
     Raises:
         ValueError: If a state is in another form, has forgotten, has a strategy's memory or is a
-            batch, their sizes differ, or only one run had a `noise_cov`.
+            batch, their sizes or the orders of their columns differ, or only one run had a `noise_cov`.
         TypeError: If either is not an `RLSState`.
 
     Examples:
@@ -37,7 +38,8 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
         if not isinstance(carry_of(state).belief, QR) or state.memory is not None:
             need = 'merge needs states from form="qr" with forgetting=1.0'
             raise ValueError(f"{need}, but got another kind.")
-    first, second = carry_of(a), carry_of(b)
+    labels = continued(a, labels_of(b)._replace(index=None))
+    first, second = owned((carry_of(a), carry_of(b)))
     if a.coef.shape != b.coef.shape or first.given_noise.ndim:
         raise ValueError(
             f"merge needs two single states of one size, but their coef have shapes {a.coef.shape}"
@@ -50,7 +52,7 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
     need = "merge needs runs with forgetting=1.0"
     checks.refuse_unless(whole, f"{need}, but one of them has forgotten.")
     both, ok = _merge(first, second, alike & whole), alike & whole & a.ok & b.ok
-    merged = RLSState(both, ok=ok, _outputs=has_outputs(b))
+    merged = labelled(RLSState(both, ok=ok, _outputs=has_outputs(b)), labels)
     return checks.heard(merged, lambda: "one of the two states had broken down")
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._base import ArrayLike, admit, arrange, checks, is_concrete, partial_method, release
-from .._base.samples import Layout, Length, Samples
+from .._base import ArrayLike, admit, arrange, as_read, checks, is_concrete, owned, release
+from .._base.labels import Labels, continued, labelled, of_rows
+from .._base.record import partial_method
+from .._base.samples import Layout, Length, Samples, admit_length, blanked
 from .._execution import compiled
 from .._filtering import driver, failure
 from .._filtering.state import check_state
@@ -47,6 +49,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
     _basis: eqx.AbstractVar[Any]
     _state_type: ClassVar[type]
     _result_type = RecursiveResult
+    _data = ("X", "y")
     _shown = ("basis",)
 
     @property
@@ -119,8 +122,10 @@ class Recursive(driver.Estimator, Generic[StateType]):
             got = f"shapes {shapes[0]} and {shapes[1]}"
             raise checks.wrong("x and y", "be one sample", got, "Use run for a series.")
         if len(shapes[0]) < 2 and shapes[1]:
-            _refuse_partial_rows(sample.y, None)
-        out = driver.step(self, state, sample, checks.kept(keep, self._keepable))
+            _refuse_partial_rows(sample, None)
+        labels = continued(state, of_rows(X=x, y=y))
+        out = driver.step(self, owned(state), sample, checks.kept(keep, self._keepable))
+        labelled(out[0], labels)
         return failure.heard_step(out, self, state, sample)
 
     def run(
@@ -153,39 +158,40 @@ class Recursive(driver.Estimator, Generic[StateType]):
             ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T, or
                 `keep` names another field.
             ValueError: If `state` cannot be continued: it has another size, was made without the
-                model's `Window`, is in a covariance form where `"qr"` is needed, or only one of it
-                and the model has a `noise_cov`.
+                model's `Window`, is in a covariance form where `"qr"` is needed, has seen the same
+                columns in another order, or only one of it and the model has a `noise_cov`.
             TypeError: If `state` is not from this kind of estimator, `length` is not one integer,
                 or `weights` is complex.
 
         Warns:
-            UserWarning: If the result is not `ok`, or the data's dates run backwards or repeat.
+            UserWarning: If the result is not `ok`, the indexes of the frames disagree, or their
+                dates run backwards or repeat.
         """
-        call = self._admit(X, y, weights=weights, state=state, length=length)
-        return failure.heard(
-            driver.run(self, *call, checks.kept(keep, self._keepable)), self, *call
-        )
+        call, labels = self._admit(X, y, weights=weights, state=state, length=length)
+        out = driver.run(self, *call, checks.kept(keep, self._keepable))
+        return failure.heard(driver.with_labels(out, labels), self, *call)
 
     @partial_method
     def _admit(
         self, X: Any, y: Any, *, weights: Any = None, state: Any = None, length: Any = None
-    ) -> Call:
+    ) -> tuple[Call, Labels]:
         """Convert a series, and refuse what can be seen to be wrong with it or the state."""
+        length = admit_length(length, y)
         data = admit(X, y, weights, length)
-        driver.check_dates(self, y=y, X=X)
         if state is not None:
             check_state(state, self._state_type)
             self._check_state(state)
         if np.ndim(data.inputs) < 3 and np.ndim(data.y) == 2:
-            _refuse_partial_rows(data.y, length)
-        return Call(state, data, length)
+            _refuse_partial_rows(data, length)
+        labels = driver.check_labels(self, state, X, y, weights=weights)
+        return Call(owned(state), data, length), labels
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
-        samples, valid = arrange(self.basis, data, length, dtype)
+        samples, valid = arrange(as_read(self._basis), data, length, dtype)
         return samples, valid & _check_whole_rows(samples.y)
 
     def _residual(self, X: Any, y: Any, **options: Any) -> Array:
-        call = self._admit(X, y, **options)
+        call, _ = self._admit(X, y, **options)
         return failure.heard(_residual(self, *call), self, *call).value
 
 
@@ -199,8 +205,10 @@ def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Loss:
     return Loss(mean_square(residuals, present, weights, swept.ok), swept.ok)
 
 
-def _refuse_partial_rows(y: Any, length: Any) -> None:
-    if is_concrete(y) and is_concrete(length):
+def _refuse_partial_rows(data: Samples, length: Any) -> None:
+    y, weights = data.y, data.weights
+    if all(map(is_concrete, (y, weights, length))):
+        y = y if weights is None else blanked(np, np.asarray(y), np.asarray(weights) == 0)
         _check_whole_rows(np.atleast_2d(y)[: None if length is None else int(length)])
 
 

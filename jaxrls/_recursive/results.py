@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import Record, at_precision, checks, diagonal, is_concrete, replace
+from .._base import Record, at_precision, checks, diagonal, is_concrete
 from .._execution import compiled, over_batch
 from .._filtering.result import Result
 from .._filtering.state import Carry, State, carry_of
@@ -34,6 +34,18 @@ class LMSState(Record):
     """
 
     coef: Inexact[Array, "n *k"]
+    # A `Watch` on a last axis. It has the axes of `coef`, since only those tell of a batch.
+    _watch: Float[Array, "n *k 3"]
+
+    def __init__(self, coef: Inexact[Array, "n *k"], watch: Float[Array, "..."] | None = None):
+        self.coef, self._watch = coef, coef
+        if eqx.is_array(coef):
+            watch = jnp.zeros((), coef.real.dtype) if watch is None else watch
+            self._watch = jnp.broadcast_to(watch, (*coef.shape, 3))
+
+
+def watch_of(state: LMSState) -> Float[Array, " 3"]:
+    return state._watch.reshape(-1, 3)[0]
 
 
 class RLSState(State):
@@ -160,8 +172,7 @@ def in_form(carry: Carry, form: type[Belief], dtype: DTypeLike) -> Carry:
             'state comes from a covariance form, which form="qr" cannot continue.'
             ' Continue it with the form that made it, or with form="joseph".'
         )
-    triangle = belief.triangle._replace(rows=belief.triangle.rows.astype(dtype))
-    return carry._replace(belief=replace(belief, mean=belief.mean.astype(dtype), triangle=triangle))
+    return carry._replace(belief=belief.astype(dtype))
 
 
 def _stderr(carry: Carry) -> Float[Array, "n k"]:

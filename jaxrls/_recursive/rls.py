@@ -11,7 +11,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import losses
-from .._base import ArrayLike, Value, Varying, at_precision, checks, partial_method, per_step, query
+from .._base import (
+    ArrayLike,
+    Value,
+    Varying,
+    as_read,
+    at_precision,
+    checks,
+    owned,
+    partial_method,
+    per_step,
+    query,
+    replace,
+)
+from .._base.labels import continued, of_query
 from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
 from .._execution import compiled
@@ -110,7 +123,9 @@ class RLS(Recursive[RLSState]):
         check_state(state, RLSState)
         if self.noise_cov is not None:
             check_units(carry_of(state), known=True)
-        out = _predict(self, state, series("X", X, checks.not_infinite))
+        X, labels = series("X", X, checks.not_infinite), of_query(X)
+        continued(state, labels)
+        out = _predict(self, owned(state), X)
         checks.heard(state, lambda: failure.BROKEN)
         return out
 
@@ -131,7 +146,8 @@ class RLS(Recursive[RLSState]):
         strategy = forgetting if isinstance(forgetting, Strategy) else Exponential(forgetting)
         # A strategy's memory outlives the call, so it must see the belief's lasting structure.
         diffuse = self._diffuse or strategy is forgetting
-        return RLSStages(strategy, self.prior, self.noise_cov, self.form, diffuse)
+        needs_rank = self._diffuse and strategy is not forgetting and self._basis is None
+        return RLSStages(strategy, self.prior, self.noise_cov, self.form, diffuse, needs_rank)
 
     @partial_method
     def _check_state(self, state: RLSState) -> checks.Flag:
@@ -146,7 +162,7 @@ class RLS(Recursive[RLSState]):
     def _nll(self, X: Any, y: Any, **options: Any) -> Array:
         if self.noise_cov is not None:
             return -self.run(X, y, **options).loglik
-        call = self._admit(X, y, **options)
+        call, _ = self._admit(X, y, **options)
         return failure.heard(_concentrated(self, *call), self, *call).value
 
 
@@ -167,7 +183,7 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
     if batch := carry.given_noise.shape:
         fix = "Use jax.vmap."
         raise ValueError(f"state must be one state, but got a batch of shape {batch}. {fix}")
-    rows, complete, shape = query(model.basis, X, carry.belief.mean)
+    rows, complete, shape = query(as_read(model._basis), X, carry.belief.mean)
     carry = in_form(carry, type(carry.belief), rows.dtype)
     spread, diffuse = jax.vmap(lambda x: carry.belief.project(x[None]))(rows)
     spread = jnp.where(diffuse, jnp.inf, spread[:, 0].real)[:, 0]
@@ -193,8 +209,8 @@ def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
 
     _, errors, _, ok = scores(model)
     halves, spread = 2 if jnp.iscomplexobj(errors.error) else 1, jnp.log(errors.error_variance)
-    if model.basis is not None and model.prior is None and state is None:
-        plain = scores(RLS(basis=model.basis, form=model.form))
+    if model._basis is not None and model.prior is None and state is None:
+        plain = scores(replace(RLS(form=model.form), _basis=model._basis))
         spread, ok = spread - jnp.log(plain.reports.error_variance), ok & plain.ok
     n = errors.scored.sum((0, 1)).astype(spread.dtype)
     mean_square = divide(abs2(errors.standardized).sum((0, 1)), n)

@@ -12,9 +12,10 @@ from .._base.parameters import Checked, check
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry, carry_of
-from .._filtering.step import Stages, Step
+from .._filtering.step import Doubts, Stages, Step
 from .._math.belief import Belief, Correction, Measurement, measure
 from .._math.statistics import SumOfSquares
+from . import doubts
 from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
 
 
@@ -111,13 +112,18 @@ class Strategy(Checked):
 
 
 class RLSStages(RegressionStages):
-    """Forget, then update. Unless it is `diffuse`, the prior is finite."""
+    """Forget, then update. Unless it is `diffuse`, the prior is finite.
+
+    It `needs_rank` if the coefficients are the point, and no sample is ever dropped whole. The
+    features of a basis may overlap, since only what they add up to matters.
+    """
 
     strategy: Strategy
     prior: Any
     noise_cov: Any
     form: str = eqx.field(static=True)
     diffuse: bool = eqx.field(static=True)
+    needs_rank: bool = eqx.field(static=True)
 
     def check(self, samples: Samples | None = None) -> checks.Flag:
         definite = needs_inverse(self.form)
@@ -159,6 +165,14 @@ class RLSStages(RegressionStages):
 
     def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         return self.strategy._update_stage(carry, measurement)
+
+    def doubts(self, step: Step) -> Doubts:
+        return {doubts.SATURATED: doubts.saturated(step)}
+
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples) -> Doubts:
+        if not self.needs_rank:
+            return {}
+        return {doubts.OVERLOOKED: doubts.overlooked(first.belief, last.belief, samples)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
         noise = per_output(noise_var(step.carry), layout.outputs)

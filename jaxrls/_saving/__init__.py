@@ -5,9 +5,10 @@ import os
 import numpy as np
 from jaxtyping import PyTree
 
-from . import archive, description, version1, version2
+from . import archive, description, export, version1, version2
 
 __all__ = ["load", "save"]
+export.register()
 
 
 def save(path: str | os.PathLike[str], tree: PyTree) -> None:
@@ -20,10 +21,10 @@ def save(path: str | os.PathLike[str], tree: PyTree) -> None:
         tree: What to save. Of functions and modules of your own, only the arrays are saved.
 
     Raises:
-        TypeError: If `tree` holds a traced array, or a leaf that is not an array, a number, text or
-            a function.
+        TypeError: If `tree` holds a traced array, a leaf that is not an array, a number, text or
+            a function, or a key that is not a number, text or a tuple of them.
         ValueError: If it is too large or too deeply nested for `load` to accept.
-        OSError: If the file cannot be written.
+        OSError: If the file cannot be written, or `path` is something other than a regular file.
 
     Examples:
         >>> from jaxrls import RLS, load, save

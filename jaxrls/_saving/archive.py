@@ -1,16 +1,18 @@
 """The container: a zip of `.npy` arrays, one of which is a JSON description."""
 
 import contextlib
+import errno
 import json
 import math
 import os
 import re
 import secrets
-import shutil
+import stat
 import struct
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -51,15 +53,33 @@ def write(path: str, tree: Any, arrays: list[np.ndarray]) -> None:
     _check_limits(len(text), sum(x.nbytes + 128 for x in arrays) + len(text) + 128)
     _check_depth(text)
     members: dict[str, Any] = {f"array_{i}": x for i, x in enumerate(arrays)}
-    path = os.path.realpath(path)
+    try:
+        with _replacing(os.path.realpath(path)) as file:
+            np.savez(file, description=np.frombuffer(text.encode(), np.uint8), **members)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise type(error)(error.errno, error.strerror, path) from None
+
+
+@contextlib.contextmanager
+def _replacing(path: str) -> Iterator[IO[bytes]]:
+    """A temporary file, which takes the place of `path`, and its permissions, once it is whole."""
+    old = os.stat(path) if os.path.lexists(path) else None
+    if old and not stat.S_ISREG(old.st_mode):
+        code = errno.EISDIR if stat.S_ISDIR(old.st_mode) else errno.EINVAL
+        raise OSError(code, "Not a regular file, so save does not replace it")
     temporary = os.path.join(os.path.dirname(path), f".jaxrls-{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as file:
-            np.savez(file, description=np.frombuffer(text.encode(), np.uint8), **members)
+        with open(temporary, "xb", opener=lambda *x: os.open(*x, 0o600 if old else 0o666)) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        if os.path.exists(path):
-            shutil.copymode(path, temporary)
+        if old:
+            if hasattr(os, "chown"):
+                with contextlib.suppress(OSError):  # Only a member of the group may give it.
+                    os.chown(temporary, -1, old.st_gid)
+            os.chmod(temporary, stat.S_IMODE(old.st_mode))
         os.replace(temporary, path)
     finally:
         with contextlib.suppress(FileNotFoundError):

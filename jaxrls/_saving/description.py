@@ -1,6 +1,7 @@
 """Trees to JSON and back."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,9 @@ import numpy as np
 
 from .._base import is_concrete
 from .._base.arrays import weakly_typed
-from .._base.parameters import Held, hold, release
+from .._base.convert import out_of_range
+from .._base.held import Held, held_like, hold, release
+from .._base.labels import Labels, labelled, labels_of
 from .archive import MAX_DEPTH
 from .schema import KINDS, NAMES, REQUIRED
 
@@ -25,6 +28,12 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     def inner(x: Any) -> Any:
         return describe(x, arrays, depth + 2)
 
+    if isinstance(node, np.str_):
+        return str(node)
+    if isinstance(node, np.ma.MaskedArray):
+        return {
+            "masked": [inner(x) for x in (node.data, np.ma.getmaskarray(node), node.fill_value)]
+        }
     if eqx.is_array(node):
         return _describe_array(node, arrays)
     if isinstance(node, SCALARS):
@@ -34,10 +43,12 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     if type(node) in (list, tuple):
         return {type(node).__name__: [inner(x) for x in node]}
     if type(node) is dict:
-        return {"dict": [[inner(key), inner(value)] for key, value in node.items()]}
+        return {"dict": [[inner(_key(key)), inner(value)] for key, value in node.items()]}
     if name := NAMES.get(type(node)):
         entries = KINDS[name].entries(node)
-        return {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
+        described = {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
+        columns = labels_of(node).columns
+        return described | ({"columns": dict(columns)} if columns else {})
     leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
     if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
         kinds = "arrays, numbers, text and functions"
@@ -52,23 +63,30 @@ class Reader:
     arrays: list[np.ndarray]
 
     def rebuild(self, node: Any, like: Any) -> Any:
+        return held_like(like, self._rebuild(node, like))
+
+    def _rebuild(self, node: Any, like: Any) -> Any:
         match node:
             case None | bool() | int() | float() | str():
                 return node
             case {"array": int(index), "kind": str(kind)}:
                 return _rebuild_array(self.arrays[index], kind)
+            case {"masked": [data, mask, fill]}:
+                data, mask, fill = (self.rebuild(x, None) for x in (data, mask, fill))
+                return np.ma.MaskedArray(data, mask, fill_value=fill)
             case {"held": inner}:
-                return hold(self.rebuild(inner, like))
+                return hold(self.rebuild(inner, release(like)))
             case {"list": list(items)} | {"tuple": list(items)}:
                 matches = isinstance(like, list | tuple) and len(like) == len(items)
                 values = map(self.rebuild, items, like if matches else [None] * len(items))
                 return list(values) if "list" in node else tuple(values)
             case {"dict": list(items)}:
                 known = like if isinstance(like, dict) else {}
-                pairs = [(self.rebuild(key, None), value) for key, value in items]
+                pairs = [(_scalars(self.rebuild(key, None)), value) for key, value in items]
                 return {key: self.rebuild(value, known.get(key)) for key, value in pairs}
             case {"class": str(name), "fields": dict(fields)}:
-                return self.instance(name, fields, release(like))
+                columns = {k: tuple(map(str, x)) for k, x in node.get("columns", {}).items()}
+                return labelled(self.instance(name, fields, release(like)), Labels(None, columns))
             case {"foreign": str(name), "leaves": list(leaves)}:
                 return self._foreign(name, dict(leaves), release(like))
         raise ValueError(f"its description is damaged at {node!r:.60}.")
@@ -88,9 +106,14 @@ class Reader:
         likes = {} if like is None else kind.entries(like)
         instance = kind.complete({k: self.rebuild(x, likes.get(k)) for k, x in fields.items()})
         for field in () if isinstance(instance, tuple) else dataclasses.fields(instance):
-            value = vars(instance)[field.name]
-            parts = value if type(value) is tuple else [value]
-            if field.metadata.get("static") and not all(isinstance(x, SCALARS) for x in parts):
+            if not field.metadata.get("static"):
+                continue
+            value = vars(instance)[field.name] = _scalars(
+                vars(instance)[field.name], np.ndarray.item
+            )
+            if not all(
+                isinstance(x, SCALARS) for x in (value if type(value) is tuple else [value])
+            ):
                 raise ValueError(f"its {name} has a damaged {field.name}.")
         return instance
 
@@ -114,6 +137,24 @@ class Reader:
 def is_ours(x: Any) -> bool:
     """Whether the schema describes `x`. Inside a user's pytree, it then counts as one leaf."""
     return type(x) in NAMES or type(x) is Held
+
+
+def _key(key: Any) -> Any:
+    """A dict's key, once it is seen to be one that can be made again."""
+    if type(key) is tuple:
+        return tuple(map(_key, key))
+    if not isinstance(key, SCALARS | np.number | np.bool_):
+        raise TypeError(
+            f"tree's keys must be numbers, text or tuples of them, but got {key!r:.60}."
+        )
+    return key
+
+
+def _scalars(x: Any, convert: Callable = lambda x: x[()]) -> Any:
+    """NumPy's scalars are saved as arrays, which cannot serve where a hash is needed."""
+    if type(x) is tuple:
+        return tuple(_scalars(part, convert) for part in x)
+    return convert(x) if isinstance(x, np.ndarray) and x.ndim == 0 else x
 
 
 def _by_path(tree: Any, is_leaf: Any = is_ours) -> dict[str, Any]:
@@ -149,10 +190,12 @@ def _rebuild_array(x: np.ndarray, kind: str) -> Any:
         return x
     if kind.startswith("key:"):
         return jax.random.wrap_key_data(jnp.asarray(x), impl=kind.removeprefix("key:"))
-    if kind == "weak" and x.dtype.kind in "fc":
-        return weakly_typed(x)
-    array = jnp.asarray(x)
-    if array.dtype != x.dtype and not np.array_equal(np.asarray(array), x, equal_nan=True):
-        fix = 'Call jax.config.update("jax_enable_x64", True) first.'
-        raise ValueError(f"it holds {x.dtype} values, which would lose digits. {fix}")
+    adapts = kind == "weak" and x.dtype.kind in "fc"
+    with np.errstate(over="ignore"):
+        array = weakly_typed(x) if adapts else jnp.asarray(x)
+    if array.dtype.itemsize < x.dtype.itemsize:
+        narrow = np.asarray(array)
+        if out_of_range(x, narrow) if adapts else not np.array_equal(narrow, x, equal_nan=True):
+            fix = 'Call jax.config.update("jax_enable_x64", True) first.'
+            raise ValueError(f"it holds {x.dtype} values, which would lose digits. {fix}")
     return array

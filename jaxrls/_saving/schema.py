@@ -11,6 +11,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .. import basis, forgetting
@@ -22,9 +23,11 @@ from .._filtering.gaussian import Gaussian, may_be_diffuse
 from .._filtering.state import Carry, carry_of
 from .._learning.fit import FitResult
 from .._math import forms
-from .._math.qr import QR, Triangle
+from .._math.qr import QR, nothing_lost
 from .._math.start import Start
 from .._math.statistics import Statistic, SumOfSquares
+from .._math.stuck import Excitation
+from .._math.triangle import Triangle
 from .._recursive import lms, rls, window
 from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
 from .._state_space import beliefs, extended, kalman, parts, results, steady, structural
@@ -92,6 +95,21 @@ def _rls_entries(state: RLSState) -> tuple:
     return carry.belief, *carry.residuals, carry.given_noise, *rest
 
 
+def _qr(
+    mean: Any,
+    pivots: Any,
+    factor: Any,
+    floor: Any,
+    age: Any,
+    excitation: Any = None,
+    lost: Any = None,
+) -> QR:
+    if excitation is None:
+        zeros = jax.tree.map(jnp.zeros_like, pivots)
+        excitation, lost = Excitation(zeros, zeros, mean), jax.tree.map(nothing_lost, factor)
+    return QR(mean, Triangle(pivots, factor), floor, age, excitation, lost)
+
+
 def _ok(ok: Any, flags: Any) -> Any:
     """A state's `ok`. By default it is true, for each member of the batch that `flags` shows."""
     return jnp.ones(jnp.shape(flags), bool) if ok is None and flags is not None else ok
@@ -101,8 +119,8 @@ _PLAIN: list[list[type]] = [
     [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.RBF, basis.ReLU],
     [basis.Sigmoid, basis.Step, Gaussian, PerStep, Start, Verdict, beliefs.Innovation],
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
-    [forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
-    [lms.LMS, LMSState, RecursiveResult, curve.CurveResult],
+    [Excitation, forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
+    [lms.LMS, RecursiveResult, curve.CurveResult],
     [extended.ExtendedKalman, steady.SteadyKalman, structural.Structural],
     [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression, parts.Trend],
     [results.KalmanResult, results.Sample, results.SmoothResult],
@@ -118,13 +136,14 @@ _KINDS = [
     *(_flat(cls, basis=None) for cls in (LinearResult, lstsq.LstsqResult)),
     _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
     _flat(parts.Seasonal, harmonics=None),
+    _nested(
+        LMSState,
+        lambda x: (x.coef, vars(x)["_watch"]),
+        lambda coef, watch=None: LMSState(coef, watch),
+    ),
     _flat(FitResult, stderr=None),
     _flat(Diagnostics, calibration=None),
-    _nested(
-        QR,
-        lambda qr: (qr.mean, *qr.triangle, qr.floor, qr.age),
-        lambda mean, pivots, factor, floor, age: QR(mean, Triangle(pivots, factor), floor, age),
-    ),
+    _nested(QR, lambda qr: (qr.mean, *qr.triangle, qr.floor, qr.age, qr.excitation, qr.lost), _qr),
     _nested(
         Statistic,
         lambda statistic: (*statistic.triangle, *statistic.residuals),

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._base.parameters import Held, hold, release
+from .._base.held import Held, held_like, release
 from . import version2
 from .schema import KINDS, NAMES
 
@@ -114,7 +114,8 @@ def _follow(fields: dict[str, Any], path: str) -> Any:
 def _fill(like: Any, path: str, unused: dict[str, Any]) -> Any:
     """`like`, with the leaves that were saved under `path`. They are taken out of `unused`."""
     if type(like) is Held:
-        return hold(_fill(release(like), f"{path}.arrays", unused))
+        inside = path if not like.rest.others else f"{path}.arrays"
+        return held_like(like, _fill(release(like), inside, unused))
     if (name := NAMES.get(type(like))) in _LAYOUTS:
         templates, entries = KINDS[name].entries(like), {}
         if start := templates.get("start"):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import Samples, Value, Varying, checks, function, per_step, release, unwrap
+from .._base import Samples, Value, Varying, as_read, checks, function, per_step, release, unwrap
 from .._filtering.gaussian import Gaussian, as_prior
 from .._filtering.innovation import Linearization, PendingInnovation
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm
@@ -96,7 +96,7 @@ class ExtendedKalman(StateSpace):
 
 
 class ExtendedStages(StateSpaceStages):
-    """f and h are held: `release` gives the functions."""
+    """f and h are held: `as_read` gives the functions."""
 
     f: Any
     h: Any
@@ -132,7 +132,7 @@ class ExtendedStages(StateSpaceStages):
 
 
 def _call(f: Any, x: Array, u: Array | None) -> Array:
-    return jnp.asarray(release(f)(x) if u is None else release(f)(x, u))
+    return jnp.asarray(as_read(f)(x) if u is None else as_read(f)(x, u))
 
 
 def _linearize(name: str, f: Any, x: Array, u: Array | None) -> tuple[Array, Array]:

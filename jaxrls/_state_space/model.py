@@ -9,8 +9,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
-from .._base import ArrayLike, checks, warn_if_misaligned
-from .._base.samples import Layout, Length, Samples, admit_y, series, until
+from .._base import ArrayLike, checks, owned
+from .._base.labels import Labels, continued, labelled, of_rows
+from .._base.samples import Layout, Length, Samples, admit_length, series, until
 from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.state import check_state
@@ -31,6 +32,7 @@ class StateSpace(driver.Estimator):
     """A model with the methods of a Kalman filter. A subclass supplies `_stages`."""
 
     _result_type = KalmanResult
+    _data = ("y", "inputs")
     _keepable = ("predicted_mean", "predicted_cov", "gain")
 
     def init(self, *, dtype: DTypeLike | None = None) -> KalmanState:
@@ -70,10 +72,12 @@ class StateSpace(driver.Estimator):
             TypeError: If `state` is not a `KalmanState`.
         """
         check_state(state, KalmanState)
-        sample = Samples(admit_y(y, None), _admit_inputs(inputs))
+        sample = Samples(series("y", y, checks.not_infinite), _admit_inputs(inputs))
         if len(shape := np.shape(sample.y)) > 1:
             raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
-        out = driver.step(self, state, sample, checks.kept(keep, self._keepable))
+        labels = continued(state, of_rows(y=y, inputs=inputs))
+        out = driver.step(self, owned(state), sample, checks.kept(keep, self._keepable))
+        labelled(out[0], labels)
         return failure.heard_step(out, self, state, sample)
 
     def run(
@@ -103,8 +107,8 @@ class StateSpace(driver.Estimator):
             ValueError: If the shapes of `y`, `inputs`, `state` and the model disagree, `y` holds
                 `inf`, `inputs` are not finite, or a linear model lacks the `inputs` that it needs
                 or has no use for those given.
-            ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T, or
-                `keep` names another field.
+            ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T,
+                `keep` names another field, or `state` has seen the same columns in another order.
             ValueError: With `parallel`, if the filter is extended or steady-state, or H Q Hᵀ + R is
                 singular.
             TypeError: If `state` is not a `KalmanState`, `length` is not one integer, or an
@@ -116,12 +120,13 @@ class StateSpace(driver.Estimator):
         """
         if state is not None:
             check_state(state, KalmanState)
-        data, keep = _admit(self, y, inputs, length), checks.kept(keep, self._keepable)
+        length, keep = admit_length(length, y), checks.kept(keep, self._keepable)
+        (data, labels), state = _admit(self, y, inputs, state, length), owned(state)
         if parallel:
             out = in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
         else:
             out = driver.run(self, state, data, length, keep)
-        return failure.heard(out, self, state, data, length)
+        return failure.heard(driver.with_labels(out, labels), self, state, data, length)
 
     def loss(
         self, y: ArrayLike, inputs: ArrayLike | None = None, **options: Unpack[RunOptions]
@@ -154,12 +159,12 @@ class StateSpace(driver.Estimator):
             >>> print(model.smooth([1.0, float("nan"), 5.0]).mean[:, 0].round(2))
             [2. 3. 4.]
         """
-        data = _admit(self, y, inputs)
+        data, labels = _admit(self, y, inputs)
         if parallel:
             out = in_parallel.unless_singular(*in_parallel.smooth(self, data))
         else:
             out = smoother.smooth(self, data)
-        return failure.heard(out, self, None, data)
+        return failure.heard(labelled(out, labels), self, None, data)
 
     def forecast(
         self, state: KalmanState, steps: int, inputs: ArrayLike | None = None
@@ -190,8 +195,9 @@ class StateSpace(driver.Estimator):
             [4. 2. 1.] 2.25
         """
         check_state(state, KalmanState)
-        ahead = self, state, checks.count("steps", steps, 0), _admit_inputs(inputs)
-        out = simulation.forecast(*ahead)
+        labels = driver.check_labels(self, state, inputs=inputs)
+        ahead = self, owned(state), checks.count("steps", steps, 0), _admit_inputs(inputs)
+        out = driver.with_labels(simulation.forecast(*ahead), labels)
         return checks.heard(out, lambda: failure.cause(self, state, simulation.missing(*ahead)))
 
     def sample(
@@ -221,8 +227,9 @@ class StateSpace(driver.Estimator):
         """
         if state is not None:
             check_state(state, KalmanState)
+        driver.check_labels(self, state, inputs=inputs)
         steps, inputs = checks.count("steps", steps, 0), _admit_inputs(inputs)
-        out, proper, valid = simulation.sample(self, state, key, steps, inputs)
+        out, proper, valid = simulation.sample(self, *owned((state, key)), steps, inputs)
         checks.refuse_unless(
             proper,
             "sample needs a finite covariance to start from, but some states are unknown."
@@ -253,8 +260,10 @@ class StateSpace(driver.Estimator):
         Raises:
             ValueError: As for `run`.
         """
-        data = _admit(self, y, inputs)
-        return failure.heard(smoother.sample_posterior(self, key, data), self, None, data).mean
+        data, _ = _admit(self, y, inputs)
+        return failure.heard(
+            smoother.sample_posterior(self, owned(key), data), self, None, data
+        ).mean
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         y, u = data.y, data.inputs
@@ -278,11 +287,10 @@ class StateSpace(driver.Estimator):
 
 
 def _admit(
-    model: StateSpace, y: ArrayLike, inputs: ArrayLike | None, length: Any = None
-) -> Samples:
-    warn_if_misaligned(y=y, inputs=inputs)
-    driver.check_dates(model, y=y, inputs=inputs)
-    return Samples(admit_y(y, length), _admit_inputs(inputs, length))
+    model: StateSpace, y: ArrayLike, inputs: ArrayLike | None, state: Any = None, length: Any = None
+) -> tuple[Samples, Labels]:
+    data = Samples(series("y", y, checks.not_infinite, length), _admit_inputs(inputs, length))
+    return data, driver.check_labels(model, state, y, inputs)
 
 
 def _admit_inputs(inputs: ArrayLike | None, length: Any = None) -> Array | None:

@@ -11,7 +11,7 @@ from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, PerStep, lstsq, m
 from jaxrls.basis import RBF, Polynomial
 from jaxrls.forgetting import Directional, Resetting, Stabilized, Window
 
-from ..support import T, close, regression
+from ..support import T, close, not_ok, regression
 
 X, y = regression()
 eye, level = np.eye(2), Kalman(1.0, 1.0, 1.0, 1.0)
@@ -138,7 +138,9 @@ def test_no_samples_and_nothing_but_nan():
                 steps,
                 False,
             )
-        assert lstsq(X[:steps], blank).rank == 0
+        with not_ok("no rows"):
+            fit = lstsq(X[:steps], blank)
+        assert (fit.rank, fit.ok) == (0, False)
         assert np.isinf(level.smooth(blank).cov).all()
 
 

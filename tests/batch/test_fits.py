@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +18,10 @@ from ..support import (
     covariance,
     digits,
     nist_linear,
-    nist_nonlinear,
     not_ok,
+    padded,
     regression,
+    silently,
     slopes,
 )
 
@@ -92,6 +95,46 @@ def test_total_least_squares_is_the_last_singular_vector():
     close(total_lstsq(X, y).coef, -v[:-1] / v[-1])
 
 
+def test_lasso_far_from_the_origin():
+    rng = np.random.default_rng(0)
+    x, z = np.float32(1013 + 3 * rng.normal(size=200)), np.float32(rng.normal(size=200))
+    y = 2 * (x - 1013) + z
+    ours = lasso(np.c_[x**0, x, z], y, np.float32([0, 0.01, 0.01]))
+    peer = sklearn.linear_model.Lasso(0.01, tol=1e-14).fit(np.float64(np.c_[x, z]), np.float64(y))
+    assert (ours.ok, ours.coef.dtype) == (True, np.float32)
+    close(ours.coef[1:], peer.coef_, 1e-5)
+
+
+def test_lasso_with_dependent_columns_or_too_few_rows():
+    for seed, rows, penalty in itertools.product(range(12), [3, 6, 40], [0, 1e-4, 0.1, 1]):
+        X, y = regression(rows, 8, seed)
+        X[:, seed % 4] = [X[:, 5], -2 * X[:, 5], X[:, 5] + X[:, 6], 0][seed % 4]
+        fit = lasso(padded(X, 40), padded(y, 40), float(penalty))
+        slope, signs = X.T @ (y - X @ fit.coef) / rows, np.sign(fit.coef)
+        assert fit.ok
+        assert np.abs(slope).max() <= penalty + 1e-10
+        assert np.abs(slope - penalty * signs)[signs != 0].max(initial=0) <= 1e-10
+
+
+@pytest.mark.parametrize("rows", [1000, 10**6])
+def test_more_rows_do_not_lower_the_rank(rows):
+    x = np.float32(48.85 + 0.005 * np.random.default_rng(0).normal(size=rows))
+    y = np.float32(200 * (np.float64(x) - 48.85))
+    fit, tied = (lstsq(np.c_[x**0, x, z], y) for z in (np.roll(x, 1) - x, 3 * x - 7))
+    assert (fit.rank, tied.rank) == (3, 2)
+    close(fit.coef[1], 200, 1e-4)
+
+
+def test_one_outputs_gaps_are_not_silent():
+    Y = np.c_[y, np.where(np.arange(T) < 4, np.nan, y)]
+    with pytest.warns(UserWarning, match="gaps in column 1 that cost the other outputs 3 of"):
+        assert lstsq(X, Y).ok
+    with pytest.warns(UserWarning, match="gaps in column 1"), not_ok("no rows"):
+        assert not lstsq(X, Y * [1, np.nan]).ok
+    with silently():
+        assert lstsq(X, np.c_[y, y]).ok
+
+
 def decay(p, x):
     return p["size"] * jnp.exp(-p["rate"] * x)
 
@@ -114,10 +157,6 @@ def test_fits_are_differentiable(fit):
     close(both(point)[1], slopes(lambda p: both(p)[0], point), 1e-6)
 
 
-def padded(x, rows):
-    return np.concatenate([x, np.full((rows - len(x), *x.shape[1:]), np.nan)])
-
-
 @pytest.mark.parametrize("name", NIST_DIGITS)
 def test_nist_coefficients_and_deviations(name):
     X, y, coef, deviations = nist_linear(name)
@@ -126,46 +165,3 @@ def test_nist_coefficients_and_deviations(name):
     np.testing.assert_allclose(
         fit.stderr, deviations, rtol=1e-6, atol=0 if deviations.any() else 1e-9
     )
-
-
-def gauss(b, x):
-    return b[0] * jnp.exp(-b[1] * x) + sum(
-        b[i] * jnp.exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5)
-    )
-
-
-def enso(b, x):
-    cycles = (12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8])
-    return b[0] + sum(
-        c * jnp.cos(2 * np.pi * x / p) + s * jnp.sin(2 * np.pi * x / p) for p, c, s in cycles
-    )
-
-
-CURVES = {
-    "Gauss1": gauss,
-    "Gauss2": gauss,
-    "Gauss3": gauss,
-    "ENSO": enso,
-    "Eckerle4": lambda b, x: b[0] / b[1] * jnp.exp(-(((x - b[2]) / b[1]) ** 2) / 2),
-    "Rat42": lambda b, x: b[0] / (1 + jnp.exp(b[1] - b[2] * x)),
-    "Lanczos3": lambda b, x: sum(b[i] * jnp.exp(-b[i + 1] * x) for i in (0, 2, 4)),
-    "Misra1a": lambda b, x: b[0] * (1 - jnp.exp(-b[1] * x)),
-}
-
-
-@pytest.mark.parametrize("name", CURVES)
-@pytest.mark.slow
-def test_nist_curves_from_both_starts(name):
-    x, y, (*starts, certified, deviations) = nist_nonlinear(name)
-    for start in starts:
-        fit = curve_fit(CURVES[name], start, x, y)
-        assert fit.ok
-        assert digits(fit.coef, certified) >= 6
-        assert digits(fit.stderr, deviations) >= 5
-
-
-def test_a_curve_that_does_not_converge_says_so():
-    assert curve_fit(decay, {"size": 1, "rate": 1}, t, 3 * np.exp(-2 * t)).ok
-    # No decay fits a spike: the best rate is infinite.
-    with not_ok():
-        assert not curve_fit(decay, {"size": 1, "rate": 1}, t, np.where(t == 0, 1, -0.1)).ok

@@ -24,9 +24,7 @@ def long_run(factor, X, y, dtype="float32", form="qr"):
     return RLS(factor, form=form).run(X, y, length=length)
 
 
-def steady_input():
-    """The first coefficient absorbs the noise, so its regressor must not stick near zero."""
-    stuck = rng.uniform(0.5, 2, 3) * rng.choice([-1, 1], 3)
+def steady_input(stuck):
     X = np.vstack([rng.normal(size=(500, 3)), np.tile(stuck, (7500, 1))])
     return X, X @ [1, 2, 3] + 0.01 * rng.normal(size=LONG)
 
@@ -48,9 +46,18 @@ def test_wind_up_from_collinear_columns():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_wind_up_from_a_steady_input(dtype):
-    for _ in range(10):
-        out = long_run(0.95, *steady_input(), dtype)
+    near_zero = [np.roll([10.0**-k, 0.7, -1.3], i) for k in (1, 2, 3, 6, 9, 30) for i in range(3)]
+    others = [0, 0.7, -1.3], [0.058, 0.87, 0.94], [5e-4, 3e-3, -1.6], [1e-9, -1e-7, 1]
+    for stuck in *rng.normal(size=(30, 3)), *near_zero, *others:
+        out = long_run(0.95, *steady_input(stuck), dtype)
+        assert out.ok
         assert np.abs(out.coef[100:] - np.array([[1, 2, 3]])).max() < 0.1
+
+
+def test_a_regressor_that_rests_near_zero_changes_nothing_while_the_others_move():
+    X, y = regression(2000)
+    X[500:, 0], y[1000:] = 0.01, y[1000:] + 1
+    close(long_run(0.95, X, y, "float64").state.coef, discounted_fit(X, y, 0.95)[0], 1e-7)
 
 
 def test_a_covariance_form_that_winds_up_says_so():

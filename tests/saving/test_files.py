@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import zipfile
 
 import equinox as eqx
@@ -131,3 +132,45 @@ def test_a_mutated_file_loads_whole_or_is_refused(tmp_path):
         except ValueError as error:
             refused += "a.npz" in str(error) or pytest.fail(str(error))
     assert refused > 500
+
+
+def test_numpys_keys_and_masks_come_back(tmp_path):
+    masked = np.ma.masked_array([1.0, 2.0], [False, True])
+    tree = {np.int64(3): 1, np.str_("a"): 2, (np.float32(0.5), np.True_): 3, "masked": masked}
+    save(tmp_path / "a.npz", tree)
+    loaded = load(tmp_path / "a.npz")
+    assert loaded.pop("masked").tolist() == [1, None]
+    assert loaded == {3: 1, "a": 2, (0.5, True): 3}
+    with pytest.raises(TypeError, match="keys must be"):
+        save(tmp_path / "a.npz", {frozenset(): 1})
+
+
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for path in tmp_path / "pipe", tmp_path:
+        with pytest.raises(OSError, match="Not a regular file"):
+            save(path, 1.0)
+    assert (tmp_path / "pipe").is_fifo()
+    with pytest.raises(FileNotFoundError, match="missing/a.npz"):
+        save(tmp_path / "missing" / "a.npz", 1.0)
+
+
+def test_a_private_file_stays_private_throughout(tmp_path, monkeypatch):
+    path, modes, write = tmp_path / "a.npz", [], np.savez
+
+    def watched(file, **arrays):
+        modes.append(os.fstat(file.fileno()).st_mode & 0o777)
+        write(file, **arrays)
+
+    save(path, 1.0)
+    path.chmod(0o640)
+    monkeypatch.setattr(np, "savez", watched)
+    save(path, 2.0)
+    assert (modes, path.stat().st_mode & 0o777, load(path)) == ([0o600], 0o640, 2.0)
+
+
+@pytest.mark.parametrize("value", [1e-50, 1e50])
+def test_a_weak_number_is_not_destroyed(value, tmp_path):
+    save(tmp_path / "a.npz", jax.numpy.asarray(value))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        load(tmp_path / "a.npz")

@@ -1,0 +1,108 @@
+"""Labels ride beside the numbers. Rows and columns are taken by position, so labels only object."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import checks
+from .record import Module, Record
+
+#: The names of each table's columns, by the name of its argument.
+Columns = Mapping[str, tuple[str, ...]]
+
+
+class Labels(NamedTuple):
+    """What a record remembers of the frames that it came from."""
+
+    index: Any = None  # type: ignore[assignment]
+    columns: Columns = {}
+
+
+def labels_of(x: Any) -> Labels:
+    return getattr(x, "_labels", Labels()) if isinstance(x, Record) else Labels()
+
+
+def labelled(record: Module, labels: Labels) -> Module:
+    """`record`, which must be new, with these labels."""
+    if labels.index is not None or labels.columns:
+        object.__setattr__(record, "_labels", labels)
+    return record
+
+
+def of_tables(**tables: Any) -> Labels:
+    """The labels of a call's frames, or of records made from frames, once their rows are checked."""
+    indexes = {name: x for name, table in tables.items() if (x := _index(table)) is not None}
+    for (a, first), (b, second) in itertools.combinations(indexes.items(), 2):
+        if _misaligned(first, second):
+            checks.warn(
+                f"{a} and {b} have different indexes, and their rows are matched by position."
+                " Align them, or pass .to_numpy() if that is meant."
+            )
+            break
+    telling = sorted(indexes.values(), key=_counts_rows)
+    columns = {name: x for name, table in tables.items() if (x := _columns(table))}
+    return Labels(telling[0] if telling else None, columns)
+
+
+def of_rows(**rows: Any) -> Labels:
+    """The same for single rows. One from pandas has the names of its columns as its index."""
+    named = {name: _columns(x) or _texts(_index(x)) for name, x in rows.items()}
+    return Labels(None, {name: x for name, x in named.items() if x})
+
+
+def of_query(X: Any) -> Labels:
+    """The same for the inputs of a prediction, which may be a frame or one row of it."""
+    return of_rows(X=X) if hasattr(X, "columns") or _is_text(_index(X)) else Labels()
+
+
+def continued(earlier: Any, new: Labels) -> Labels:
+    """The labels for what goes on from an `earlier` record. Shuffled columns are refused."""
+    before = labels_of(earlier).columns
+    if not before:
+        return new
+    for name in before.keys() & new.columns.keys():
+        old, now = list(before[name]), list(new.columns[name])
+        if old == now:
+            continue
+        fault = f"{name} has the columns {now}, but had {old} before. They are taken by position."
+        if sorted(old) == sorted(now):
+            raise ValueError(f"{fault} Put them in the same order, as frame[{old}] does.")
+        if any(a != b and b in old for a, b in zip(old, now, strict=False)):
+            checks.warn(f"{fault} Pass .to_numpy() if that is meant.")
+    return Labels(new.index, {**before, **new.columns})
+
+
+def _index(table: Any) -> Any:
+    index = labels_of(table).index if isinstance(table, Record) else getattr(table, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
+def _columns(table: Any) -> tuple[str, ...]:
+    if isinstance(table, Record):
+        return next(iter(labels_of(table).columns.values()), ())
+    return _texts(getattr(table, "columns", None))
+
+
+def _texts(names: Any) -> tuple[str, ...]:
+    return () if names is None else tuple(map(str, names))
+
+
+def _is_text(index: Any) -> bool:
+    return index is not None and index.inferred_type in ("string", "mixed", "categorical")
+
+
+def _misaligned(a: Any, b: Any) -> bool:
+    """The default index labels nothing, unless the other is the same numbers in another order."""
+    if len(a) != len(b) or a.equals(b):
+        return False
+    if not (_counts_rows(a) or _counts_rows(b)):
+        return True
+    whole = a.dtype.kind in "iu" and b.dtype.kind in "iu"
+    return whole and np.array_equal(a.sort_values(), b.sort_values())
+
+
+def _counts_rows(index: Any) -> bool:
+    """Whether it is pandas' default index."""
+    return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1

@@ -1,0 +1,71 @@
+"""The ways in which rounding can make `RLS` wrong while all its numbers stay finite."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._base import Samples, diagonal, eps
+from .._execution import scan, when
+from .._filtering.step import Step
+from .._math.belief import Belief
+from .._math.forms import CovarianceForm
+from .._math.numerics import abs2, divide, length, outer, root
+
+SATURATED = (
+    "its memory has grown so long that one more sample is lost in rounding. Use float64, or forget"
+    ' faster. Regressors far from zero bring that on sooner, except in form="qr"'
+)
+OVERLOOKED = (
+    "the regressors are so nearly collinear that their differences were taken for rounding. Centre"
+    " them, or use float64 or lstsq"
+)
+
+
+def saturated(step: Step) -> Bool[Array, ""]:
+    """Whether a sample's share, 1 / count, is below the last digit of what it should change."""
+    count, belief = step.carry.residuals.count, step.predicted
+    rounding = count * eps(count) / 2
+    if not isinstance(belief, CovarianceForm):
+        return rounding >= 1
+    # A mean that is a difference of large terms has as many digits fewer.
+    H, (S, K, *_) = step.innovation.observed.H, step.correction
+    counts = step.correction.scored[:, 0]
+    own = diagonal(belief.P)
+    variances = belief.during_start(lambda start: own + start.spread, own)
+    terms = jnp.where(counts, abs2(H) @ variances, 0).sum()
+    HPH = H @ K @ jnp.where(counts[:, None] & counts[None, :], S, 0)
+    cancels = rounding**2 * terms > jnp.abs(diagonal(HPH)).sum()
+    return (rounding >= 1) | (cancels & (count > 1000))
+
+
+def overlooked(before: Belief, after: Belief, samples: Samples) -> Bool[Array, ""]:
+    """Whether the samples had full rank, and the recursion took some of that for rounding."""
+    (steps, m, n), start = samples.inputs.shape, getattr(after, "start", None)
+    if steps * m <= n or (start is None and isinstance(after, CovarianceForm)):
+        return jnp.array(False)
+    unknown = ~after.identified if start is None else start.free.any()
+    dropped = 0.0 if start is None else jnp.where(before.identified, 0, start.dropped)
+
+    def judge() -> Array:
+        y, X, weights, _ = jax.lax.stop_gradient(samples)
+        weights = jnp.isfinite(y).all(axis=2) * (1 if weights is None else root(weights))
+        rows = jnp.where(jnp.isfinite(X).all(axis=2, keepdims=True), X, 0)
+        rows = rows * weights[..., None].astype(X.dtype)
+        clarity = _least_singular_value(rows[:: max(steps // (8 * n + 32), 1)].reshape(-1, n))
+        return (clarity > 16 * eps(X)) & (unknown | (8 * dropped > clarity))
+
+    return when(unknown | (dropped > 8 * eps(samples.y)), judge, lambda: jnp.array(False))
+
+
+def _least_singular_value(X: Inexact[Array, "T n"]) -> Float[Array, ""]:
+    """About that of X with columns of length one, by Gram–Schmidt, which compiles quickly."""
+    steps, n = X.shape
+
+    def orthogonalise(both: Array, j: Array) -> tuple[Array, Array]:
+        size = length(both[:steps, j])
+        column = divide(both[:, j], size)
+        least = divide(size, length(both[steps:, j]))
+        return both - outer(column, column[:steps].conj() @ both[:steps]), least
+
+    both = jnp.concatenate([divide(X, length(X)[None, :]), jnp.eye(n, dtype=X.dtype)])
+    return scan(orthogonalise, both, jnp.arange(n), recompute=False)[1].min()
