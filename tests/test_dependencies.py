@@ -96,7 +96,8 @@ def test_fit_under_jaxs_strictest_settings():
         strict = fit(model, series)
         single = fit(Free(np.float32([1, 2])), loss=squares, optimizer=optax.sgd(0.1), stderr=True)
     assert strict.converged
-    assert np.abs(jax.tree.leaves(jax.grad(lambda m: m.loss(series))(strict.params))).max() < 1e-5
+    slope = jax.grad(lambda m: m.loss(series))(strict.model)
+    assert np.abs([slope.process_cov, slope.observation_cov]).max() < 1e-7
     close(single.model, np.array([3, 3]), 1e-4)
 
 

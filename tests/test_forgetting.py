@@ -37,6 +37,13 @@ def test_a_window_keeps_its_prior_and_takes_vector_measurements():
     close(coef, direct_fit(X[-2:], y[-2:], prior=(np.ones(N), np.linalg.inv(COV)))[0])
 
 
+def test_a_bound_on_the_trace_waits_for_identification():
+    close(
+        RLS(Resetting(0.9, to=1e-3, max_trace=1e9)).run(X, y).state.coef,
+        discounted_fit(X, y, 0.9)[0],
+    )
+
+
 def directional(A, x, t):
     return A - 0.1 * np.outer(A @ x, A @ x) / (x @ A @ x) if x.any() else A
 

@@ -33,3 +33,12 @@ def test_the_regressor_is_ridge_learns_in_pieces_and_tunes():
     pipeline = make_pipeline(StandardScaler(), RLSRegressor())
     search = GridSearchCV(pipeline, {"rlsregressor__forgetting": [0.2, 1.0]}, cv=2).fit(X, y)
     assert search.best_params_ == {"rlsregressor__forgetting": 1.0}
+
+
+def test_a_failed_fit_leaves_the_regressor_as_it_was():
+    ours = RLSRegressor().fit(X[:12], y[:12])
+    before = ours.predict(X)
+    with pytest.raises(ValueError, match="weight"):
+        ours.fit(X[:, :2], y, -np.ones(T))
+    assert ours.n_features_in_ == len(ours.coef_) == 3
+    close(ours.predict(X), before)

@@ -56,8 +56,8 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     scale = divide(1.0, length(R[:, :n]))
     b, converged = sparse_solve(R[:, :n] * scale[None, :], R[:, n], fixed * scale)
     # With the signs known it is a linear problem, whose solution has the last digits and the slopes.
-    b, active = b * scale, (b != 0) | (fixed == 0)
-    tilt = threshold * jnp.sign(b)
+    b = b * scale
+    active, tilt = (b != 0) | (fixed == 0), threshold * jnp.sign(b)
     step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef
     coef = b + step[:, 0]
     return rows.linear_result(jnp.where(active & (coef * tilt >= 0), coef, 0), allowed & converged)

@@ -32,12 +32,24 @@ _ROLLED = contextvars.ContextVar("rolled", default=False)
 def compiled(
     function: Callable[Args, Result], static: Sequence[str] = ()
 ) -> Callable[Args, Result]:
-    """`jax.jit`, with every matrix product at full precision, on any mesh of devices."""
+    """`jax.jit`, with every matrix product at full precision, on any mesh of devices.
+
+    The caller's rules of promotion do not apply inside: optax's L-BFGS fails under strict ones.
+    """
 
     @functools.wraps(function)
     def precise(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
-            return on_automatic_axes(function, *args, **kwargs)
+        try:
+            with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+                return on_automatic_axes(function, *args, **kwargs)
+        except (TypeError, jax.errors.InconclusiveDimensionOperation) as error:
+            sizes = [n for x in jax.tree.leaves((args, kwargs)) for n in getattr(x, "shape", ())]
+            if any(map(jax.export.is_symbolic_dim, sizes)):
+                fix = "Export a fixed one, and pad with NaN or pass length=."
+                raise ValueError(
+                    f"A symbolic size is refused: loops are laid out by it. {fix}"
+                ) from error
+            raise
 
     return jax.jit(precise, static_argnames=static)
 

@@ -229,7 +229,9 @@ def _compile_alone(*args: Array, **params: Any) -> list[Array]:
 
 
 def _eager(*args: Array, **params: Any) -> list[Array]:
-    return (_plain if jax.config.values["jax_disable_jit"] else _compile_alone)(*args, **params)
+    if not jax.config.values["jax_disable_jit"]:
+        return _compile_alone(*args, **params)
+    return list(map(jnp.asarray, _plain(*args, **params)))  # A literal is one of Python's numbers.
 
 
 program_p.def_impl(_as_traced(_eager))

@@ -15,12 +15,16 @@ SWEEPS = 16
 
 
 class _Search(NamedTuple):
-    """`b` is `settled` if it is the best with its signs, and `optimal` if no other signs beat it."""
+    """`b` is `settled` if it is the best with its signs, and `optimal` if no other signs beat it.
+
+    `close` counts the rounds that were optimal but for what may be rounding.
+    """
 
     b: Float[Array, " n"]
     residual: Float[Array, " n"]
     settled: Bool[Array, ""]
     optimal: Bool[Array, ""]
+    close: Int[Array, ""]
     rounds: Int[Array, ""]
 
 
@@ -66,12 +70,14 @@ def sparse_solve(
         columns = U.T @ R
         beyond = length(jnp.where(null[:, None], columns, 0))
         rounding = length(residual) + beyond * (length(z) + jnp.abs(b).sum())
-        calm = active | (jnp.abs(residual @ columns) <= threshold + 8 * eps(z) * rounding)
-        return _Search(b, U @ residual, settled, settled & calm.all(), at.rounds + 1)
+        excess = jnp.where(active, 0, jnp.abs(residual @ columns) - threshold)
+        close = settled & jnp.all(excess <= 8 * eps(z) * rounding)
+        optimal = close & (jnp.all(excess <= 0) | (at.close >= 2))
+        return _Search(b, U @ residual, settled, optimal, at.close + close, at.rounds + 1)
 
     def goes_on(at: _Search) -> Array:
         return ~at.optimal & (at.rounds < 100 + 20 * n) & jnp.isfinite(at.b).all()
 
-    start = _Search(jnp.zeros_like(z), z, jnp.array(True), jnp.array(False), jnp.array(0))
+    start = _Search(jnp.zeros_like(z), z, jnp.array(True), jnp.array(False), *jnp.zeros(2, int))
     end = jax.lax.while_loop(goes_on, one_round, start)
     return end.b, end.optimal & jnp.isfinite(end.b).all()

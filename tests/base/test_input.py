@@ -165,3 +165,28 @@ def test_a_state_that_saw_only_zeros_keeps_its_units():
 def test_integers_can_be_reversed_once_they_are_traced():
     """JAX 0.10 aborts on a reversed scatter, so no conversion may use one."""
     assert jax.jit(lambda x: Gaussian(x, 1.0).mean[::-1])(np.arange(3)).tolist() == [2, 1, 0]
+
+
+def test_numpys_other_floats():
+    halves = X.astype(jax.numpy.bfloat16), y.astype(jax.numpy.bfloat16)
+    close(lstsq(*halves).coef, np.linalg.lstsq(*(x.astype(float) for x in halves))[0], 1e-5)
+    close(lstsq(np.longdouble(X), np.longdouble(y)).coef, np.linalg.lstsq(X, y)[0])
+    if np.finfo(np.longdouble).max > np.finfo(float).max:
+        with pytest.raises(ValueError, match="X holds long doubles beyond"):
+            lstsq(np.longdouble(X) * 1e300 * 1e300, y)
+
+
+@pytest.mark.parametrize("rubbish", [np.nan, np.inf, 1e300, 0.0])
+def test_a_row_of_weight_zero_may_hold_anything(rubbish):
+    weights, x = np.arange(T) % 5.0, np.abs(X[:, 0])
+    spoilt = [np.where(weights == 0, rubbish, a) for a in (x, y)]
+    features = np.c_[x**0, np.log(x)] * weights[:, None] ** 0.5
+    expected = np.linalg.lstsq(features, y * weights**0.5)[0]
+
+    def logarithm(x):
+        return jax.numpy.stack([x**0, jax.numpy.log(x)])
+
+    close(lstsq(*spoilt, weights=weights, basis=logarithm).coef, expected)
+    close(RLS(basis=logarithm).run(*spoilt, weights=weights).state.coef, expected)
+    lms = LMS(0.1, normalized=True, basis=logarithm)
+    close(*(lms.run(*data, weights=weights).coef for data in (spoilt, (x, y))))

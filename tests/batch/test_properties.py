@@ -38,7 +38,7 @@ def test_lasso(dtype):
         fit = lasso(problem.X, problem.y, penalty)
         best = sparsest(gram(rows, weights), len(rows) * np.float64(penalty))
         assert fit.ok
-        assert error(problem, fit.coef, best) < 16 * rounding(problem)
+        assert error(problem, fit.coef, best) < 4 * rounding(problem)
         assert np.array_equal(fit.coef == 0, best == 0)
         zeros += np.sum(best == 0)
     assert zeros > 20

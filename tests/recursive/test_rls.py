@@ -4,7 +4,7 @@ import padasip
 import pytest
 
 import jaxrls
-from jaxrls import LMS, RLS, Gaussian, PerStep, lstsq, merge
+from jaxrls import LMS, RLS, Gaussian, PerStep, losses, lstsq, merge
 
 from ..oracles import direct_fit, discounted_fit
 from ..support import (
@@ -199,3 +199,10 @@ def test_arx_on_the_gas_furnace():
     u, y = table("series/gas_furnace.csv").to_numpy().T
     direct = direct_fit(np.column_stack([y[2:-1], y[1:-2], u[:-3]]), y[3:])[0]
     close(RLS().run(jaxrls.arx(y, u, 2, 1, delay=3), y).state.coef, direct)
+
+
+def test_prediction_error_is_a_weighted_mean():
+    (X, y), weights = regression(gaps=True), np.arange(T) % 4.0
+    out = RLS(0.9).run(X, y, weights=weights)
+    expected = np.average(out.error[out.scored] ** 2, weights=weights[out.scored])
+    close(losses.prediction_error(RLS(0.9), X, y, weights=weights), expected)
