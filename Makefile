@@ -1,6 +1,7 @@
 # Each target sets up what it needs in an environment of its own for each Python version.
 PYTHON ?= python3
-VENV := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+# LOWEST=1 installs the lowest versions that pyproject.toml allows, in an environment of their own.
+VENV := .venv/$(if $(LOWEST),lowest-)$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-optimized test-slow examples soak lint docs bench install-check clean
@@ -45,5 +46,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	$(if $(LOWEST),grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/',:) > $(VENV)/constraints.txt
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/constraints.txt \
+		--editable '.$(if $(filter core,$*),,[$*])'
 	touch $@

@@ -108,7 +108,7 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         """If it fails, the regressor is as it was."""
         trial = copy.copy(self)
         trial._learn(state, X, y, weights)
-        self.__dict__ = vars(trial)
+        self.__dict__ = trial.__dict__
         return self
 
     def _learn(self, state: Any, X: Any, y: Any, weights: Any) -> None:

@@ -71,7 +71,7 @@ def as_array(name: str, value: ArrayLike) -> Array:
 
 
 def owned(tree: Tree) -> Tree:
-    """`tree` with copies of its NumPy arrays, which JAX may still be reading when a call returns."""
+    """`tree` with copies of its NumPy arrays, which JAX may go on reading after a call."""
     if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(tree)):
         return tree
     return jax.tree.map(lambda x: _copy(x) if isinstance(x, np.ndarray) else x, tree)

@@ -1,4 +1,4 @@
-"""Functions, and a network's other leaves that are not arrays, held so that `jax.jit` takes them."""
+"""Functions, and other leaves that are not arrays, held so that `jax.jit` takes them."""
 
 import functools
 from collections.abc import Callable
@@ -31,7 +31,8 @@ class Reading:
 class Rest(NamedTuple):
     """The static part of a `Held`. With a `reading`, two are equal if they compute the same.
 
-    `around` is the structure around the modules, if it was taken off: a `Partial` has a function in it.
+    `around` is the structure around its modules, if that was taken off. A `Partial` has its
+    function there, which JAX would compare by identity.
     """
 
     others: tuple[Any, ...]
@@ -95,7 +96,7 @@ def release(tree: PyTree) -> PyTree:
 
 
 def as_read(function: PyTree) -> Callable:
-    """A held function of arrays, which keeps to the captured values that it was first traced with."""
+    """A held function of arrays, which keeps the captured values that it was first traced with."""
     return functools.partial(_traced, function) if isinstance(function, Held) else function
 
 

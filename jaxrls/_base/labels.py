@@ -32,7 +32,7 @@ def labelled(record: Module, labels: Labels) -> Module:
 
 
 def of_tables(**tables: Any) -> Labels:
-    """The labels of a call's frames, or of records made from frames, once their rows are checked."""
+    """The labels of a call's frames, or of records made from them, with their rows checked."""
     indexes = {name: x for name, table in tables.items() if (x := _index(table)) is not None}
     for (a, first), (b, second) in itertools.combinations(indexes.items(), 2):
         if _misaligned(first, second):

@@ -144,9 +144,9 @@ def check_covariance(name: str, value: Any, definite: str = "") -> checks.Flag:
 
 def check_lengths(tree: Any, steps: int) -> None:
     for path, x in by_path(tree).items():
-        if len(x.array) != steps:
+        if (length := len(entries(x))) != steps:
             raise ValueError(
-                f"{path} is a PerStep of length {len(x.array)},"
+                f"{path} is a PerStep of length {length},"
                 f" but this call has {steps} sample{'s' * (steps != 1)}."
                 " Use model.at(index or slice) to pick the steps."
             )

@@ -30,7 +30,8 @@ def admit(
         ignored = np.asarray(weights) == 0 if is_concrete(weights) else None
     check = checks.not_infinite if is_concrete(weights) else lambda *_: True
     y, X = (series(name, x, check, length, ignored) for name, x in [("y", y), (names[0], X)])
-    if ignored is not None and all(map(is_concrete, (X, y, length))) and np.isnan(weights).any():
+    visible = all(map(is_concrete, (X, y, weights, length)))
+    if visible and weights is not None and np.isnan(weights).any():
         _check_missing_weights(np, np.asarray(X), np.asarray(y), np.asarray(weights), length)
     return Samples(y, X, weights)
 

@@ -29,7 +29,7 @@ def admit_params(params: PyTree) -> PyTree:
 class Coordinates:
     """A `Positive` or a `UnitInterval` moves by its plain value, between its bounds.
 
-    On a log scale it could neither reach a bound nor leave one. Other wrappers keep their own scale.
+    On a log scale it could neither reach a bound nor leave one. Other wrappers keep their scale.
     """
 
     def __init__(self, params: Free):
@@ -40,12 +40,8 @@ class Coordinates:
             """A column (low, high, wrapped) for each number to learn in x."""
             if _is_bounded(x) or eqx.is_array(x):
                 low, high = _BOUNDS.get(type(x), (-np.inf, np.inf))
-                return [
-                    np.tile(
-                        [[low], [high], [wrapped and not _is_bounded(x)]],
-                        jax.tree.leaves(x)[0].size,
-                    )
-                ]
+                column = np.array([[low], [high], [wrapped and not _is_bounded(x)]])
+                return [np.tile(column, jax.tree.leaves(x)[0].size)]
             wrapped |= isinstance(x, paramax.AbstractUnwrappable) and not isinstance(x, Free)
             children = jax.tree.leaves(x, lambda y: y is not x)
             return [column for child in children for column in bounds(child, wrapped)]
@@ -53,9 +49,8 @@ class Coordinates:
         learned, self._fixed = partition(jax.tree.map(plain, params, is_leaf=_is_bounded))
         self.start, self._unravel = ravel_pytree(learned)
         low, high, wrapped = np.concatenate(bounds(partition(params)[0], False), axis=1)
-        self.box = Box(
-            *(jnp.asarray(x, self.start.dtype) for x in (low, high)), jnp.asarray(wrapped > 0)
-        )
+        dtype = self.start.dtype
+        self.box = Box(jnp.asarray(low, dtype), jnp.asarray(high, dtype), jnp.asarray(wrapped > 0))
 
     def values(self, p: Float[Array, " p"]) -> PyTree:
         """The plain values, frozen ones included."""

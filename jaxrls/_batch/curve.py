@@ -20,7 +20,7 @@ from .._math.marquardt import Local, minimise
 from .._math.numerics import divide, length, root, scaled
 from .._math.solve import implicit, solve
 from .coordinates import Coordinates, admit_params
-from .results import BatchResult, Rows, heard, real_rows
+from .results import TAME, BatchResult, Rows, heard, real_rows
 
 
 class CurveResult(BatchResult):
@@ -56,8 +56,8 @@ def curve_fit(
     Args:
         f: Gives the predictions for all of `x`, in the shape of `y`.
         params: The starting point: an array, or any pytree of them. All of it is learned, but for
-            what `paramax.non_trainable` freezes. A wrapped value, such as `Positive(1.0)`, keeps its
-            constraint. `f` and `coef` get plain values.
+            what `paramax.non_trainable` freezes. A wrapped value, such as `Positive(1.0)`, keeps
+            its constraint. `f` and `coef` get plain values.
         x: `(T,)` or `(T, d)`.
         y: `(T,)`.
         weights: w, `(T,)`.
@@ -79,10 +79,8 @@ def curve_fit(
         >>> print(decay.coef.round(1), decay.ok)
         [8.  0.5] True
     """
-    data, max_steps = (
-        admit(x, y, weights, names=("x", "weights")),
-        checks.count("max_steps", max_steps),
-    )
+    data = admit(x, y, weights, names=("x", "weights"))
+    max_steps = checks.count("max_steps", max_steps)
     out, faults = _curve_fit(function("f", f), hold(admit_params(params)), data, max_steps)
     out = replace(out, coef=release(out.coef), stderr=release(out.stderr))
     return heard(out, data, of_tables(x=x, y=y, weights=weights), lambda: _cause(*faults))
@@ -104,7 +102,7 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     rows, coordinates = real_rows(data, params), Coordinates(release(params))
     y, w, counts = rows.y[:, 0], rows.weights, rows.weights > 0
     missing = ~jnp.isfinite(data.inputs)
-    x, other_x = (_filled(data.inputs, missing, rows, i) for i in (0, 1))
+    x, other_x = (_filled(data.inputs, missing, rows, side) for side in (1, -1))
 
     def call(p: Array, x: Array) -> Array:
         values = release(f)(coordinates.values(p), x)
@@ -135,15 +133,14 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     # Where f has no value in a row that is left out, that row would spoil every derivative.
     values = whole(p, (frozen, jax.lax.stop_gradient(x)))
     defined = jnp.isfinite(values)
-    safe_x = _filled(x, (~defined & ~counts).reshape(-1, *[1] * (x.ndim - 1)), rows, 0)
+    safe_x = _filled(x, (~defined & ~counts).reshape(-1, *[1] * (x.ndim - 1)), rows)
 
     def agrees(x: Array) -> Bool[Array, ""]:
         change = jnp.abs(whole(p, (frozen, jax.lax.stop_gradient(x))) - values)
-        return jnp.all(
-            ~counts | (change <= 16 * eps(y) * jnp.abs(values).max(where=counts, initial=0))
-        )
+        rounding = 16 * eps(y) * jnp.abs(values).max(where=counts, initial=0)
+        return jnp.all(~counts | (change <= rounding))
 
-    tame = counts | (rows.present & (jnp.abs(values) <= 1e3 * jnp.abs(y).max(initial=0)))
+    tame = counts | (rows.present & (jnp.abs(values) <= TAME * jnp.abs(y).max(initial=0)))
     rest = traced.consts, jnp.where(agrees(safe_x), safe_x, x), tame
     model, slopes = mended(curve), mended(functools.partial(jacobian, curve))
     unit = jnp.where(held, 0, divide(1.0, length(found.at.R)))
@@ -160,10 +157,8 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
 
     # The covariance of the plain values, by the delta method.
     G = jax.jacfwd(coordinates.flat_values)(p)
-    P, unknown = (
-        G @ solution.P @ G.T,
-        ((G != 0) & (solution.undetermined & ~held)[None, :]).any(axis=1),
-    )
+    P = G @ solution.P @ G.T
+    unknown = ((G != 0) & (solution.undetermined & ~held)[None, :]).any(axis=1)
     bound = ((G != 0) & held[None, :]).any(axis=1)
     spread = jnp.where(unknown, jnp.inf, root(jnp.diagonal(P)))
     stderr = jnp.where(bound, jnp.nan, scaled(spread, root(noise_var)[None])[:, 0])
@@ -180,9 +175,9 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     return out, (counts & ~defined, invents, found.converged)
 
 
-def _filled(x: Array, where: Array, rows: Rows, choice: int) -> Array:
-    """`x` with stand-ins `where` it is of no use: its least or its greatest value that counts."""
+def _filled(x: Array, where: Array, rows: Rows, side: int = 1) -> Array:
+    """`x` with stand-ins `where` it is of no use: the least, times `side`, that counts."""
     counts = (rows.weights > 0).reshape(-1, *[1] * (x.ndim - 1))
-    pick, neutral = [(jnp.min, jnp.inf), (jnp.max, -jnp.inf)][choice]
-    stand_in = jax.lax.stop_gradient(pick(x, axis=0, keepdims=True, where=counts, initial=neutral))
+    least = (side * x).min(axis=0, keepdims=True, where=counts, initial=jnp.inf)
+    stand_in = jax.lax.stop_gradient(side * least)
     return jnp.where(where, stand_in, x)

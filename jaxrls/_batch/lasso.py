@@ -55,7 +55,7 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     R = triangular(R)[:n]
     scale = divide(1.0, length(R[:, :n]))
     b, converged = sparse_solve(R[:, :n] * scale[None, :], R[:, n], fixed * scale)
-    # With the signs known it is a linear problem, whose solution has the last digits and the slopes.
+    # With the signs known it is linear, and its solution has the last digits and the derivatives.
     b = b * scale
     active, tilt = (b != 0) | (fixed == 0), threshold * jnp.sign(b)
     step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef

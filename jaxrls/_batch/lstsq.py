@@ -125,13 +125,13 @@ def _warn_of_lost_rows(data: Samples) -> None:
     gaps = np.isnan(data.y)
     lost = gaps.any(axis=1) & ~gaps.all(axis=1)
     if lost.any() and is_concrete(data.inputs):
-        lost &= ~np.isnan(data.inputs).reshape(len(lost), -1).any(axis=1)
+        lost &= ~np.isnan(data.inputs).reshape(len(gaps), -1).any(axis=1)
     if data.weights is not None and is_concrete(data.weights):
         lost &= np.asarray(data.weights) > 0
     if lost.any():
         checks.warn(
             f"y has gaps in column {np.argmax(gaps[lost].any(axis=0))} that cost the other outputs"
-            f" {lost.sum()} of their {len(lost)} rows, since all share one fit. To keep them, fit"
+            f" {lost.sum()} of their {len(gaps)} rows, since all share one fit. To keep them, fit"
             " each output by itself, or use jax.vmap over the outputs."
         )
 

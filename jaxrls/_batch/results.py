@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from .._base import ArrayLike, Samples, arrange, as_read, checks, common_dtype, diagonal, query
-from .._base.arrays import Tree
 from .._base.labels import Labels, continued, labelled, of_query
+from .._base.record import Module
 from .._base.samples import series
 from .._execution import compiled
 from .._math.belief import with_infinite
@@ -92,7 +92,7 @@ class Rows(NamedTuple):
     weights: Float[Array, " T"]
     present: Bool[Array, " T"]
     valid: checks.Flag
-    given: tuple[Array, Array]
+    given: tuple[Array, ...]
 
     def goodness(self, fitted: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         """The fields of `BatchResult` that describe the residuals, for a `y` of `shape`."""
@@ -129,7 +129,7 @@ def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
     return Rows(X, y, w, present, valid & jnp.any(w > 0), given)
 
 
-def heard(out: Tree, data: Samples, labels: Labels, cause: Callable[[], str]) -> Tree:
+def heard(out: Module, data: Samples, labels: Labels, cause: Callable[[], str]) -> Module:
     """A batch fit with its labels, and with a warning if it is not `ok`."""
 
     def whole_cause() -> str:

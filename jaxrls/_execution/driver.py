@@ -201,7 +201,7 @@ def with_derivatives_of(twin: Callable, function: Callable) -> Callable:
 
 
 def goes_forwards(derivative: Callable, *args: Array) -> bool:
-    """Whether JAX can work out a batch of this derivative. Rules may be missing, or only reverse."""
+    """Whether JAX can work out a batch of this derivative. A rule may be missing, or reverse."""
     try:
         jaxpr = jax.make_jaxpr(derivative)(*args).jaxpr
         if any(eqn.primitive.name == "custom_lin" for eqn in nested(jaxpr)):

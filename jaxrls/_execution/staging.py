@@ -110,7 +110,7 @@ def _only(jaxpr: core.Jaxpr, outputs: Sequence[bool]) -> core.Jaxpr:
 
 
 def _as_traced(rule: Callable) -> Callable:
-    """A rule that runs later, perhaps outside the `jax.enable_x64` that its program was traced in."""
+    """A rule that runs later, perhaps outside the `jax.enable_x64` of its program's tracing."""
 
     @functools.wraps(rule)
     def call(*args: Any, jaxpr: core.Jaxpr, **params: Any) -> Any:

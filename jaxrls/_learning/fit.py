@@ -95,7 +95,8 @@ def fit(
         *data: The loss's arguments.
         loss: `loss(model, *data, **named_data)`, which gets the model unwrapped. By default,
             `model.loss`. See `jaxrls.losses`.
-        optimizer: An optax optimiser, but not `lookahead`. By default L-BFGS, or Adam with `batch_size`.
+        optimizer: An optax optimiser, but not `lookahead`. By default L-BFGS, or Adam with
+            `batch_size`.
         max_steps: The most steps to take.
         tol: Stop when the gradient is this small, relative to the loss. It does not depend
             on units or length. By default 1e-8 in float64, and 3e-6 in float32.
@@ -158,7 +159,7 @@ def fit(
     def run(bar: Any) -> tuple[FitResult, Progress]:
         # The search marks what it has yet to find with NaN, and tries points that may have no loss.
         with jax.debug_nans(False), jax.debug_infs(False):
-            return _fit(arguments, *owned((tol, key)), read(optimizer), *static, bar)
+            return _fit(arguments, owned(tol), owned(key), read(optimizer), *static, bar)
 
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):

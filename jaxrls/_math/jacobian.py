@@ -1,5 +1,6 @@
 """The Jacobian of a curve, by whatever means it has one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,21 +19,19 @@ Curve = Callable[[Float[Array, " p"], PyTree], Array]
 def jacobian(f: Curve, p: Float[Array, " p"], rest: PyTree) -> Float[Array, "*rows p"]:
     """By automatic differentiation, and by differences where that fails or is not finite.
 
-    It fails at an ordinary point when a zero meets an infinity on the way, as in 0ᶜ or 1 / (1 + e⁹⁰⁰).
+    It fails at an ordinary point when a zero meets an infinity, as in 0ᶜ or 1 / (1 + e⁹⁰⁰).
     """
 
     def curve(p: Array) -> Array:
         return f(p, rest)
 
-    for automatic in (_forwards, _backwards):
-        if goes_forwards(automatic(curve), p, p):
-            J = _by_columns(jax.vmap, lambda v, way=automatic: way(curve)(p, v), p)
-            return when(
-                ~jnp.isfinite(J).all(),
-                lambda J=J: jnp.where(jnp.isfinite(J), J, _differences(curve, p)),
-                lambda J=J: J,
-            )
-    return _differences(curve, p)
+    ways = (automatic(curve) for automatic in (_forwards, _backwards))
+    product = next((way for way in ways if goes_forwards(way, p, p)), None)
+    if product is None:
+        return _differences(curve, p)
+    J = _by_columns(jax.vmap, functools.partial(product, p), p)
+    finite = jnp.isfinite(J)
+    return when(~finite.all(), lambda: jnp.where(finite, J, _differences(curve, p)), lambda: J)
 
 
 def mended(f: Curve) -> Curve:

@@ -64,7 +64,7 @@ class Box(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Where a search ended. It is `determined` if the data fix all that is not `held` at a bound."""
+    """Where a search ended. It is `determined` if the data fix all but those `held` at a bound."""
 
     at: Local
     held: Bool[Array, " p"]
@@ -111,7 +111,7 @@ def minimise(
         region = _Region(blank._replace(p=start), fixed[i], zero, jnp.array(0), jnp.array(False))
         end = jax.lax.while_loop(lambda r: ~r.stopped & (r.steps <= max_steps), one_step, region)
         found = _verdict(end.at, start, box, count)
-        # A minimum that is worse than where another search got to is not the one that was asked for.
+        # A minimum that is worse than where another search ended is not the one to give.
         slack = jnp.where(found.ok, 1e-3 * best.at.misfit + 4 * best.at.rounding, 0)
         return select((i == 0) | (found.at.misfit < best.at.misfit + slack), found, best), i + 1
 

@@ -57,9 +57,8 @@ def sparse_solve(
 
         # Where the active columns are dependent, the penalty alone may have a way down.
         downhill = jnp.where(active, -Vh.T @ jnp.where(null, pull, 0), 0)
-        slides = length(downhill) > 64 * eps(z) * (
-            1 + s[0] / s.min(where=~null, initial=jnp.inf)
-        ) * length(tilt)
+        condition = 1 + s[0] / s.min(where=~null, initial=jnp.inf)
+        slides = length(downhill) > 64 * eps(z) * condition * length(tilt)
         step = jnp.where(slides, downhill, jnp.where(active, step, 0))
         # Go as far as the first coefficient that would change its sign.
         reach = jnp.where(~free & (step * b < 0), divide(-b, step), jnp.inf)

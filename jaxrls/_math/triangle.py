@@ -71,7 +71,7 @@ class Triangle(NamedTuple):
         is faint beside what the pivot's `usual` ones added to it.
 
         The entries of `sample` before `first` are taken to be zero. A sample that is not `present`
-        is only predicted. What earlier steps have `lost` to rounding is added back, as in Kahan's sum.
+        is only predicted. What earlier steps `lost` to rounding is added back, as Kahan does.
         """
         n, width = self.rows.shape
         tolerance = eps(sample) * (4 + slack)

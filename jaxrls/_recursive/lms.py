@@ -99,7 +99,7 @@ class PointEstimate(eqx.Module):
 
 
 class Watch(NamedTuple):
-    """The mean ‖x‖² of `seen` samples, and the `reach`: the most that ‖b‖² can be if all is stable."""
+    """The mean ‖x‖² of `seen` samples, and the `reach`: the most that a stable ‖b‖² can be."""
 
     power: Float[Array, ""]
     seen: Float[Array, ""]
@@ -126,8 +126,7 @@ class LMSStages(RegressionStages):
         else:
             self.check_size(state, samples)
         b, watch = state.coef.reshape(shape).astype(dtype), watch_of(state)
-        watch = Watch(*watch.astype(b.real.dtype))
-        return Carry(PointEstimate(b), memory=watch)
+        return Carry(PointEstimate(b), memory=Watch(*watch.astype(b.real.dtype)))
 
     def predict(self, carry: Carry, sample: Samples) -> Carry:
         return carry

@@ -23,7 +23,8 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
 
     Raises:
         ValueError: If a state is in another form, has forgotten, has a strategy's memory or is a
-            batch, their sizes or the orders of their columns differ, or only one run had a `noise_cov`.
+            batch, their sizes or the orders of their columns differ, or only one run had a
+            `noise_cov`.
         TypeError: If either is not an `RLSState`.
 
     Examples:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import json
 import math
 import os
@@ -70,8 +71,9 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
         code = errno.EISDIR if stat.S_ISDIR(old.st_mode) else errno.EINVAL
         raise OSError(code, "Not a regular file, so save does not replace it")
     temporary = os.path.join(os.path.dirname(path), f".jaxrls-{secrets.token_hex(8)}.tmp")
+    opener = functools.partial(os.open, mode=0o600 if old else 0o666)
     try:
-        with open(temporary, "xb", opener=lambda *x: os.open(*x, 0o600 if old else 0o666)) as file:
+        with open(temporary, "xb", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

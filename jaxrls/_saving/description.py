@@ -31,9 +31,8 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     if isinstance(node, np.str_):
         return str(node)
     if isinstance(node, np.ma.MaskedArray):
-        return {
-            "masked": [inner(x) for x in (node.data, np.ma.getmaskarray(node), node.fill_value)]
-        }
+        parts = node.data, np.ma.getmaskarray(node), node.fill_value
+        return {"masked": [inner(x) for x in parts]}
     if eqx.is_array(node):
         return _describe_array(node, arrays)
     if isinstance(node, SCALARS):
@@ -108,12 +107,9 @@ class Reader:
         for field in () if isinstance(instance, tuple) else dataclasses.fields(instance):
             if not field.metadata.get("static"):
                 continue
-            value = vars(instance)[field.name] = _scalars(
-                vars(instance)[field.name], np.ndarray.item
-            )
-            if not all(
-                isinstance(x, SCALARS) for x in (value if type(value) is tuple else [value])
-            ):
+            value = _scalars(vars(instance)[field.name], np.ndarray.item)
+            vars(instance)[field.name], parts = value, value if type(value) is tuple else [value]
+            if not all(isinstance(x, SCALARS) for x in parts):
                 raise ValueError(f"its {name} has a damaged {field.name}.")
         return instance
 

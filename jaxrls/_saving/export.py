@@ -6,7 +6,6 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 
 from .._filtering.state import Carry
@@ -29,11 +28,11 @@ def register() -> None:
             )
 
 
-def _names(cls: type[eqx.Module], static: bool) -> Iterator[str]:
+def _names(cls: Any, static: bool) -> Iterator[str]:
     return (x.name for x in dataclasses.fields(cls) if x.metadata.get("static", False) == static)
 
 
-def _to_bytes(cls: type[eqx.Module], aux: Any) -> bytes:
+def _to_bytes(cls: Any, aux: Any) -> bytes:
     """The static fields, by name. They are read from an instance, since `aux` is equinox's own."""
     leaves = [jax.tree.structure(0) for _ in _names(cls, False)]
     registry = jax.tree_util.default_registry
@@ -42,8 +41,9 @@ def _to_bytes(cls: type[eqx.Module], aux: Any) -> bytes:
     return json.dumps({name: getattr(instance, name) for name in _names(cls, True)}).encode()
 
 
-def _from_bytes(cls: type[eqx.Module], text: bytes) -> Any:
+def _from_bytes(cls: Any, text: bytes) -> Any:
     instance = object.__new__(cls)
     static = {k: tuple(x) if isinstance(x, list) else x for k, x in json.loads(text).items()}
     vars(instance).update(dict.fromkeys(_names(cls, False), 0), **static)
-    return jax.tree.structure(instance).node_data()[1]
+    structure: Any = jax.tree.structure(instance)
+    return structure.node_data()[1]

@@ -226,5 +226,5 @@ def test_nist_curves_from_both_starts(size):
             )
             assert fit.ok, name
             assert digits(fit.coef, certified) >= 9, name
-            # The residuals of Lanczos1 are 1e-13 of its data, so float64 holds three digits of them.
+            # Lanczos1's residuals are 1e-13 of its data, so float64 holds three digits of them.
             assert digits(fit.stderr, deviations) >= (2.5 if name == "Lanczos1" else 8), name
