@@ -108,7 +108,8 @@ def test_paramaxs_own_wrappers():
         "shift": paramax.Parameterize(lambda x: x + 1, 0),
         "plain": 5.0,
     }
-    found = fit(start, loss=squares)
+    with pytest.warns(UserWarning, match="holds no float"):
+        found = fit(start, loss=squares)
     assert found.converged
     close(found.model, {"frozen": 2, "scale": 3, "shift": 1, "plain": 5}, 1e-6)
 

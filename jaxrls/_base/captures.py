@@ -4,7 +4,8 @@
 and compiles again for an equal one. Known by its fingerprint, a function suffers from neither.
 """
 
-import functools
+import contextlib
+import contextvars
 import hashlib
 import sys
 import types
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 
 from .arrays import is_concrete
+from .bytecode import code_of, looks_outside
 
 #: What these define is taken never to change.
 LIBRARIES = sys.stdlib_module_names | {
@@ -22,6 +24,10 @@ LIBRARIES = sys.stdlib_module_names | {
     *("pandas", "paramax", "polars", "scipy", "sklearn"),
 }
 _PLAIN = {type(None), bool, int, float, complex, str, bytes}
+#: With these, code can reach an attribute that it does not name.
+_DYNAMIC = {"getattr", "globals", "vars", "__dict__"}
+#: With these, JAX keeps a function, and reads what it captures long after tracing.
+_LATE = {"custom_gradient", "custom_jvp", "custom_vjp", "io_callback", "pure_callback"}
 
 
 class Fingerprint:
@@ -30,20 +36,22 @@ class Fingerprint:
     Attributes:
         digest: Equal for two roots that would compute the same.
         has_code: Whether it met a function or a class that is not from one of the `LIBRARIES`.
+        complete: False if that code reads files or the like, so that the digest proves nothing.
     """
 
     def __init__(self, root: Any):
         self.has_code = False
         # These are known by their address, which nothing else may take over.
         self._opaque: list[Any] = []
+        # Of a user's module, only the attributes count that some code names.
+        self._names, self._readers = {"__call__"}, set[str]()
+        self._modules: dict[types.ModuleType, set[str]] = {}
         self.digest = self._walk(root)
+        self.complete = not self._readers & self._names
 
     def _walk(self, root: Any) -> bytes:
         digest, waiting = hashlib.sha256(), [root]
         seen: dict[int, tuple[int, Any]] = {}
-        # Of a user's module, only the attributes count that some code names.
-        names: set[str] = set()
-        modules: dict[types.ModuleType, set[str]] = {}
         while waiting:
             x = waiting.pop()
             if type(x) in _PLAIN:
@@ -55,36 +63,49 @@ class Fingerprint:
                 digest.update(b"@%d" % seen[id(x)][0])
             else:
                 seen[id(x)] = len(seen), x
-                waiting.append(self._parts(x, names, modules))
+                waiting.append(self._parts(x))
             if not waiting:
-                waiting += _named_attributes(modules, names)
+                waiting += _named_attributes(self._modules, self._names)
         return digest.digest()
 
-    def _parts(self, x: Any, names: set[str], modules: dict) -> tuple:
+    def _parts(self, x: Any) -> tuple:
         if isinstance(x, types.ModuleType):
             if not _is_library(x.__name__):
-                modules[x] = set()
+                self._modules[x] = set()
         elif isinstance(x, type):
             if not _is_library(x.__module__):
                 self.has_code = True
                 return self._address(x), x.__bases__, tuple(_members(x))
         elif isinstance(x, types.FunctionType):
-            return self._function(x, names)
+            return self._function(x)
         elif isinstance(x, types.MethodType):
+            self._names.add(getattr(x, "__name__", ""))
             return "method", x.__func__, x.__self__
+        elif isinstance(x, jax.custom_jvp | jax.custom_vjp):
+            return self._address(x), vars(x)
         elif (contents := _contents(x)) is not None:
             return contents
-        return self._address(x)
+        return self._address(x), _within(x)
 
-    def _function(self, f: types.FunctionType, names: set[str]) -> tuple:
+    def _function(self, f: types.FunctionType) -> tuple:
         closure = tuple(map(_in_cell, f.__closure__ or ()))
         if _is_library(f.__globals__.get("__name__")):
             return self._address(f.__code__), closure, f.__defaults__, f.__kwdefaults__
-        code, used = _read(f.__code__)
-        self.has_code = True
-        names.update(used)
-        reached = tuple((x, f.__globals__.get(x, sys.modules.get(x))) for x in used)
-        return code, closure, f.__defaults__, f.__kwdefaults__, vars(f), reached
+        code, self.has_code = code_of(f.__code__), True
+        # An import inside the function reaches a module by its name alone.
+        package = f.__globals__.get("__package__")
+        imported = [sys.modules.get(f"{package}.{x}") for x in code.names]
+        scope = {x: f.__globals__.get(x, sys.modules.get(x)) for x in code.names}
+        scope |= zip(f.__code__.co_freevars, closure, strict=True)
+        everything = f.__globals__ if "globals" in code.names else None
+        self._names.update(code.names)
+        if looks_outside(code, scope):
+            # A method that nothing calls, such as one that loads or plots, does not count.
+            is_method = f.__qualname__.rpartition(".")[0].rpartition(".")[2] not in ("", "<locals>")
+            self._readers.add(f.__name__ if is_method else "__call__")
+        kept = self._address(f) if closure and _LATE & set(code.names) else None
+        defaults = f.__defaults__, f.__kwdefaults__
+        return code.text, *defaults, vars(f), (*scope.values(), *imported), everything, kept
 
     def _address(self, x: Any) -> tuple:
         self._opaque.append(x)
@@ -109,7 +130,7 @@ def _contents(x: Any) -> tuple | None:
         return "dict", *x.items()
     if isinstance(x, property | staticmethod | classmethod):
         return type(x), x.fget if isinstance(x, property) else x.__func__
-    # A compiled function keeps what it has read, so that only its identity tells what it computes.
+    # A compiled function keeps what it has read, so its identity counts too.
     if isinstance(x, jax.stages.Wrapped):
         return None
     try:
@@ -122,25 +143,22 @@ def _contents(x: Any) -> tuple | None:
     return *recipe[:3], *(tuple(items or ()) for items in recipe[3:5])
 
 
-@functools.lru_cache(1024)
-def _read(code: types.CodeType) -> tuple[str, tuple[str, ...]]:
-    """What the code does, wherever it was written, and the globals and attributes that it names."""
-    inner = [_read(x) if isinstance(x, types.CodeType) else (repr(x), ()) for x in code.co_consts]
-    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
-    flags = code.co_flags & 0b101100  # Whether it has *args, has **kwargs, and is a generator.
-    text = code.co_code, code.co_exceptiontable, code.co_names, code.co_varnames, counts, flags
-    strings = [x for x in code.co_consts if isinstance(x, str) and x.isidentifier()]
-    by_string = {"getattr", "globals", "vars"} & set(code.co_names)
-    names = {*code.co_names, *(strings if by_string else ()), *(x for _, n in inner for x in n)}
-    return repr((text, [text for text, _ in inner])), tuple(sorted(names))
+def _within(x: Any) -> Any:
+    """What can be seen of an object that cannot be looked into as a whole."""
+    if isinstance(x, contextvars.ContextVar):
+        with contextlib.suppress(LookupError):
+            return x.get()
+    caches = isinstance(x, jax.stages.Wrapped) or hasattr(type(x), "cache_info")
+    return getattr(x, "__wrapped__", None) if caches else None
 
 
 def _named_attributes(modules: dict[types.ModuleType, set[str]], names: set[str]) -> list[tuple]:
     """Those that have not been given yet. `modules` keeps count."""
     found = []
     for module, given in modules.items():
-        found += [(x, vars(module)[x]) for x in sorted((names - given) & vars(module).keys())]
-        given |= names
+        wanted = {x for x in vars(module) if x in names or (names & _DYNAMIC and x[:2] != "__")}
+        found += [(x, vars(module)[x]) for x in sorted(wanted - given)]
+        given |= wanted
     return found
 
 
@@ -148,7 +166,7 @@ def _members(cls: type) -> Iterable[tuple[str, Any]]:
     """A class's methods and attributes, apart from Python's own bookkeeping."""
     for name, x in vars(cls).items():
         special = name.startswith("__")
-        if not special or (callable(x) and name not in ("__init__", "__repr__", "__annotate__")):
+        if not special or (callable(x) and name not in ("__repr__", "__annotate__")):
             yield name, x
 
 

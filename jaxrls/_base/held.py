@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .captures import Fingerprint
@@ -17,7 +18,7 @@ class Reading:
 
     def __init__(self, code: Any):
         self.code, self.fingerprint = code, Fingerprint(code)
-        self.key: object = self.fingerprint.digest
+        self.key: object = self.fingerprint.digest if self.fingerprint.complete else object()
 
     def confirm(self) -> None:
         """The code is about to be traced. If what it captures has changed, share that with none."""
@@ -104,4 +105,17 @@ def as_read(function: PyTree) -> Callable:
 def _traced(function: Held, *args: Any) -> Any:
     if function.rest.reading is not None:
         function.rest.reading.confirm()
-    return release(function)(*args)
+    return with_own_constants(release(function), *args)
+
+
+def with_own_constants(function: Callable, /, *args: Any, **kwargs: Any) -> Any:
+    """Call it under `jit`. A trace outlives the call, so it gets copies of the captured arrays."""
+    call = functools.partial(function, *args, **kwargs)
+    closed, shape = jax.make_jaxpr(lambda: call(), return_shape=True)()
+    out = jax.core.eval_jaxpr(closed.jaxpr, list(map(_own, closed.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shape), out)
+
+
+def _own(constant: Any) -> Any:
+    weak = getattr(constant, "weak_type", False)
+    return constant if weak or isinstance(constant, jax.Array | jax.Ref) else np.array(constant)

@@ -1,5 +1,6 @@
 """Labels ride beside the numbers. Rows and columns are taken by position, so labels only object."""
 
+import contextlib
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from .record import Module, Record
 
 #: The names of each table's columns, by the name of its argument.
 Columns = Mapping[str, tuple[str, ...]]
+#: A series that is longer than this is not taken for one row.
+WIDEST = 10_000
 
 
 class Labels(NamedTuple):
@@ -54,7 +57,8 @@ def of_rows(**rows: Any) -> Labels:
 
 def of_query(X: Any) -> Labels:
     """The same for the inputs of a prediction, which may be a frame or one row of it."""
-    return of_rows(X=X) if hasattr(X, "columns") or _is_text(_index(X)) else Labels()
+    short = (index := _index(X)) is not None and len(index) <= WIDEST
+    return of_rows(X=X) if hasattr(X, "columns") or short else Labels()
 
 
 def continued(earlier: Any, new: Labels) -> Labels:
@@ -62,8 +66,10 @@ def continued(earlier: Any, new: Labels) -> Labels:
     before = labels_of(earlier).columns
     if not before:
         return new
-    for name in before.keys() & new.columns.keys():
-        old, now = list(before[name]), list(new.columns[name])
+    for name, columns in new.columns.items():
+        # A model's table may have moved to another of its parts.
+        moved = (x for key, x in before.items() if key not in new.columns and {*x} == {*columns})
+        old, now = list(before.get(name) or next(moved, columns)), list(columns)
         if old == now:
             continue
         fault = f"{name} has the columns {now}, but had {old} before. They are taken by position."
@@ -89,14 +95,13 @@ def _texts(names: Any) -> tuple[str, ...]:
     return () if names is None else tuple(map(str, names))
 
 
-def _is_text(index: Any) -> bool:
-    return index is not None and index.inferred_type in ("string", "mixed", "categorical")
-
-
 def _misaligned(a: Any, b: Any) -> bool:
     """The default index labels nothing, unless the other is the same numbers in another order."""
     if len(a) != len(b) or a.equals(b):
         return False
+    with contextlib.suppress(TypeError, ValueError):  # The same labels may come in another type.
+        if np.all(np.asarray(a == b, bool)):
+            return False
     if not (_counts_rows(a) or _counts_rows(b)):
         return True
     whole = a.dtype.kind in "iu" and b.dtype.kind in "iu"

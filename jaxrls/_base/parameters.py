@@ -140,7 +140,7 @@ class Free(Parameter):
 
     def __init__(self, value: PyTree):
         def convert(x: Any) -> Any:
-            return x if _is_structure(x) else as_array("Free's value", x)
+            return _with_arrays(x) if _is_structure(x) else as_array("Free's value", x)
 
         self._raw = hold(jax.tree.map(convert, value, is_leaf=_is_array_like_or_module))
 
@@ -211,15 +211,7 @@ def partition(model: Tree) -> tuple[Tree, Tree]:
 
         return jax.tree.map(node, tree, is_leaf=is_leaf)
 
-    def is_number(x: Any) -> bool:
-        return isinstance(x, float | complex) and not eqx.is_array(x)
-
-    def as_arrays(x: Any) -> Any:
-        if not _is_wrapper(x) or not any(map(is_number, jax.tree.leaves(x))):
-            return x
-        return jax.tree.map(lambda v: as_array("value", v) if is_number(v) else v, x)
-
-    model = jax.tree.map(as_arrays, model, is_leaf=_is_wrapper)
+    model = _with_arrays(model)
     return eqx.partition(model, mark(model, False))
 
 
@@ -242,6 +234,23 @@ def function(name: str, value: Any) -> Callable:
     if not callable(unwrap(value)):
         raise TypeError(f"{name} must be a function or a callable module, but got {value!r:.60}.")
     return read(value)
+
+
+def _with_arrays(tree: Tree) -> Tree:
+    """`tree` with arrays for the Python floats in its wrappers, which paramax leaves alone."""
+
+    def is_number(x: Any) -> bool:
+        return isinstance(x, float | complex) and not eqx.is_array(x)
+
+    def convert(x: Any) -> Any:
+        leaves = jax.tree.leaves(x) if _is_wrapper(x) else []
+        if any(map(is_number, leaves)):
+            return jax.tree.map(lambda v: as_array("value", v) if is_number(v) else v, x)
+        if isinstance(x, paramax.Parameterize) and not any(map(eqx.is_inexact_array, leaves)):
+            checks.warn("A Parameterize holds no float, so it is not learned. Write 0.0 for 0.")
+        return x
+
+    return jax.tree.map(convert, tree, is_leaf=_is_wrapper)
 
 
 def _held_again(old: Any, new: Any) -> Any:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
+from .._base.held import Held, hold, release
 from .._base.parameters import Free, Positive, UnitInterval, partition, unwrap
 from .._math.marquardt import Box
 
@@ -34,7 +35,13 @@ class Coordinates:
 
     def __init__(self, params: Free):
         def plain(x: Any) -> Any:
-            return Free(x.value) if _is_bounded(x) else x
+            if isinstance(x, Held):
+                return hold(plain(release(x)))
+            if _is_bounded(x):
+                return Free(x.value)
+            children, structure = jax.tree.flatten(x, lambda y: y is not x)
+            is_leaf = jax.tree_util.treedef_is_leaf(structure)
+            return x if is_leaf else structure.unflatten(map(plain, children))
 
         def bounds(x: Any, wrapped: bool) -> list[np.ndarray]:
             """A column (low, high, wrapped) for each number to learn in x."""
@@ -46,7 +53,7 @@ class Coordinates:
             children = jax.tree.leaves(x, lambda y: y is not x)
             return [column for child in children for column in bounds(child, wrapped)]
 
-        learned, self._fixed = partition(jax.tree.map(plain, params, is_leaf=_is_bounded))
+        learned, self._fixed = partition(plain(params))
         self.start, self._unravel = ravel_pytree(learned)
         low, high, wrapped = np.concatenate(bounds(partition(params)[0], False), axis=1)
         dtype = self.start.dtype

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import ArrayLike, Samples, admit, at_precision, checks, common_dtype, eps, replace
-from .._base.held import hold, release
+from .._base.held import hold, release, with_own_constants
 from .._base.labels import of_tables
 from .._base.parameters import function
 from .._execution import compiled
@@ -105,7 +105,7 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     x, other_x = (_filled(data.inputs, missing, rows, side) for side in (1, -1))
 
     def call(p: Array, x: Array) -> Array:
-        values = release(f)(coordinates.values(p), x)
+        values = with_own_constants(release(f), coordinates.values(p), x)
         if jnp.shape(values) != y.shape:
             got = jnp.shape(values)
             raise ValueError(f"f must give the shape of y, {y.shape}, but gave shape {got}.")

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import ArrayLike, Learnable, Samples, admit, checks, parameter, unwrap
+from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, unwrap
 from .._base.labels import of_tables
 from .._execution import compiled
-from .._math.numerics import divide, length
+from .._math.numerics import divide, length, straight_through
 from .._math.solve import solve, triangular
 from .._math.sparse import sparse_solve
 from .results import LinearResult, heard, real_rows
@@ -60,4 +60,7 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     active, tilt = (b != 0) | (fixed == 0), threshold * jnp.sign(b)
     step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef
     coef = b + step[:, 0]
+    # If that takes one well past zero, the others count on it, and the search's own values stand.
+    crosses = (coef * tilt < 0) & (jnp.abs(coef) > 16 * eps(X) * length(R[:, n]) * scale)
+    coef = jnp.where(crosses.any(), straight_through(b, coef), coef)
     return rows.linear_result(jnp.where(active & (coef * tilt >= 0), coef, 0), allowed & converged)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import losses
 from .._base import at_precision, checks, common_dtype, eps, per_step
+from .._base.held import with_own_constants
 from .._base.parameters import partition, unwrap
 from .._math.numerics import root
 from .._recursive.lms import LMS
@@ -147,7 +148,7 @@ class Objective:
     def per_series(self, model: Any, data: tuple) -> Float[Array, "*series"]:
         def one(*args: Any, **named: Any) -> Array:
             loss = model.loss if self.loss is None else functools.partial(self.loss, model)
-            value = loss(*args, **named)
+            value = with_own_constants(loss, *args, **named)
             if jnp.shape(value) != () or jnp.iscomplexobj(value):
                 got, fix = jax.typeof(value), "Sum or average it."
                 raise ValueError(f"loss must give one real number, but gave {got}. {fix}")

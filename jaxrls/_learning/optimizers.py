@@ -128,7 +128,13 @@ class _Stepper:
         extras = {"value": point.value, "grad": gradient, "value_fn": of_tree}
         if _holds(state, optax.contrib.HutchinsonState):  # A line search would refuse this name.
             extras["obj_fn"] = of_tree
-        updates, state = self.optimizer.update(gradient, state, self.unravel(raw), **extras)
+        try:
+            updates, state = self.optimizer.update(gradient, state, self.unravel(raw), **extras)
+        except TypeError as error:
+            raise TypeError(
+                f"optimizer must take a step from {', '.join(extras)} alone, but it failed:"
+                f" {error}. Choose another, or write the loop with partition."
+            ) from error
         return point, raw + ravel_pytree(updates)[0].astype(raw.dtype), state
 
 

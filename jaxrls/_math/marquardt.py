@@ -77,9 +77,10 @@ class Found(NamedTuple):
 
 
 class _Region(NamedTuple):
-    """A step δ is trusted while ‖scale δ‖ ≤ radius."""
+    """A step δ is trusted while ‖scale δ‖ ≤ radius. `across` lies beyond the last kink."""
 
     at: Local
+    across: Local
     scale: Vector
     radius: Scalar
     steps: Int[Array, ""]
@@ -108,9 +109,9 @@ def minimise(
             return _step(local, region, start, box, by_columns=i == 0)
 
         zero = jnp.zeros((), start.dtype)
-        region = _Region(blank._replace(p=start), fixed[i], zero, jnp.array(0), jnp.array(False))
+        region = _Region(blank._replace(p=start), blank, fixed[i], zero, jnp.array(0), no)
         end = jax.lax.while_loop(lambda r: ~r.stopped & (r.steps <= max_steps), one_step, region)
-        found = _verdict(end.at, start, box, count)
+        found = _verdict(end.at, end.across, start, box, count)
         # A minimum that is worse than where another search ended is not the one to give.
         slack = jnp.where(found.ok, 1e-3 * best.at.misfit + 4 * best.at.rounding, 0)
         return select((i == 0) | (found.at.misfit < best.at.misfit + slack), found, best), i + 1
@@ -121,7 +122,7 @@ def minimise(
 
 
 def _step(local: Callable, region: _Region, start: Vector, box: Box, by_columns: Array) -> _Region:
-    at, scale, radius, steps, _ = region
+    at, across, scale, radius, steps, _ = region
     first = steps == 0
     held, room = box.pressed(at, start)
     aside = jnp.clip(TOWARDS * room, -divide(radius, scale), divide(radius, scale))
@@ -145,11 +146,15 @@ def _step(local: Callable, region: _Region, start: Vector, box: Box, by_columns:
 
     size = length(scale * step)
     radius = jnp.where(poor, size / 4, jnp.where(good, jnp.maximum(radius, 2 * size), radius))
+    sizes = length(at.R)
+    jump = length(divide(trial.z @ trial.R - at.z @ at.R, sizes))
+    kinked = jump > 100 * (length(sizes * step) + at.rounding)
+    across = select(kinked, select(accept, at, trial), across)
     at = select(accept, trial, at)
     scale = jnp.where(by_columns, jnp.maximum(scale, length(at.R)), scale)
     widest = jnp.maximum(length(scale * start), jnp.where(by_columns, at.misfit, 1))
     stopped = ~first & ((fine & is_newton & ~flatter) | ~(size > 0)) | (at.misfit == jnp.inf)
-    return _Region(at, scale, jnp.where(first, widest, radius), steps + 1, stopped)
+    return _Region(at, across, scale, jnp.where(first, widest, radius), steps + 1, stopped)
 
 
 class _Directions(NamedTuple):
@@ -184,12 +189,21 @@ class _Directions(NamedTuple):
         return radius * (self.steps @ damped(damping)), damping == 0
 
 
-def _verdict(at: Local, start: Vector, box: Box, count: Array) -> Found:
-    """It has converged if Gauss–Newton's step is far below a standard error, or is rounding."""
+def _verdict(at: Local, across: Local, start: Vector, box: Box, count: Array) -> Found:
+    """It has converged if Gauss–Newton's step is far below a standard error, or is rounding.
+
+    At a kink, such as a knot that lies on a sample, the slopes of its two sides need only cancel.
+    """
     held, room = box.pressed(at, start)
-    s, z, _ = _Directions.of(at, jnp.where(held, 0, length(at.R)))
+    s, z, steps = _Directions.of(at, jnp.where(held, 0, length(at.R)))
     rank = jnp.sum(~beyond_rank(s), dtype=s.dtype)
     left = length(jnp.where(beyond_rank(s), 0, z)) + length(at.R @ room)
     noise = jnp.where(count > rank, at.misfit / jnp.sqrt(count - rank), 0)
-    converged = (left <= 1e-3 * noise + 8 * at.rounding) & (at.misfit < jnp.inf)
+    z, jump = (
+        jnp.where(beyond_rank(s), 0, x) for x in (z, divide(across.z @ across.R @ steps, s) - z)
+    )
+    between = z + jnp.clip(-divide(z @ jump, jump @ jump), 0, 1) * jump
+    close = length(at.R @ (across.p - at.p)) <= 1e-2 * jnp.minimum(length(jump), noise)
+    kinked = close & (length(between) + length(at.R @ room) <= 0.2 * noise)
+    converged = ((left <= 1e-3 * noise + 8 * at.rounding) | kinked) & (at.misfit < jnp.inf)
     return Found(at, held, converged, rank == jnp.sum(~held, dtype=s.dtype))

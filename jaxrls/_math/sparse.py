@@ -51,14 +51,14 @@ def sparse_solve(
         active, tilt = (b != 0) | free, threshold * jnp.sign(b)
         U, s, Vh = jnp.linalg.svd(jnp.where(active[None, :], R, 0))
         null = beyond_rank(s)
-        c, pull, s = U.T @ z, Vh @ tilt, jnp.where(null, 0, s)
+        c, pull, s = U.T @ (z - R @ b), Vh @ tilt, jnp.where(null, 0, s)
         residual = jnp.where(null, c, divide(pull, s))
-        step = Vh.T @ jnp.where(null, 0, divide(c - residual, s) - Vh @ b)
+        step = Vh.T @ divide(c - residual, s)
 
         # Where the active columns are dependent, the penalty alone may have a way down.
         downhill = jnp.where(active, -Vh.T @ jnp.where(null, pull, 0), 0)
-        condition = 1 + s[0] / s.min(where=~null, initial=jnp.inf)
-        slides = length(downhill) > 64 * eps(z) * condition * length(tilt)
+        slides = length(downhill) > 8 * eps(z) * length(tilt)
+        slides &= length(jnp.where(free, 0, downhill)) > 1e-2 * length(downhill)
         step = jnp.where(slides, downhill, jnp.where(active, step, 0))
         # Go as far as the first coefficient that would change its sign.
         reach = jnp.where(~free & (step * b < 0), divide(-b, step), jnp.inf)
@@ -68,10 +68,11 @@ def sparse_solve(
 
         columns = U.T @ R
         beyond = length(jnp.where(null[:, None], columns, 0))
-        rounding = length(residual) + beyond * (length(z) + jnp.abs(b).sum())
         excess = jnp.where(active, 0, jnp.abs(residual @ columns) - threshold)
-        close = settled & jnp.all(excess <= 8 * eps(z) * rounding)
-        optimal = close & (jnp.all(excess <= 0) | (at.close >= 2))
+        slight = threshold / 100 + 8 * eps(z) * (length(residual) + beyond * length(z))
+        close = settled & jnp.all(excess <= slight)
+        stalled = at.settled & jnp.all(jnp.sign(b) == jnp.sign(at.b))
+        optimal = close & (jnp.all(excess <= 0) | stalled | (at.close >= 64))
         return _Search(b, U @ residual, settled, optimal, at.close + close, at.rounds + 1)
 
     def goes_on(at: _Search) -> Array:

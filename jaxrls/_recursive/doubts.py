@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import Samples, diagonal, eps
 from .._execution import scan, when
-from .._filtering.step import Step
+from .._filtering.step import Doubts, Step
 from .._math.belief import Belief
 from .._math.forms import CovarianceForm
 from .._math.numerics import abs2, divide, length, outer, root
@@ -15,27 +15,32 @@ SATURATED = (
     "its memory has grown so long that one more sample is lost in rounding. Use float64, or forget"
     ' faster. Regressors far from zero bring that on sooner, except in form="qr"'
 )
+WOUND_UP = (
+    "the covariance has wound up until its rounding passes for information. Look for a stuck input,"
+    ' and use form="qr" or a strategy that bounds it'
+)
 OVERLOOKED = (
     "the regressors are so nearly collinear that their differences were taken for rounding. Centre"
     " them, or use float64 or lstsq"
 )
 
 
-def saturated(step: Step) -> Bool[Array, ""]:
-    """Whether a sample's share, 1 / count, is below the last digit of what it should change."""
+def of_step(step: Step) -> Doubts:
+    """A sample's share, 1 / count, must reach the last digit of what it should change."""
     count, belief = step.carry.residuals.count, step.predicted
     rounding = count * eps(count) / 2
     if not isinstance(belief, CovarianceForm):
-        return rounding >= 1
-    # A mean that is a difference of large terms has as many digits fewer.
+        return {SATURATED: rounding >= 1}
+    # What is a difference of large terms has as many digits fewer.
     H, (S, K, *_) = step.innovation.observed.H, step.correction
-    counts = step.correction.scored[:, 0]
-    own = diagonal(belief.P)
+    counts, own = step.correction.scored[:, 0], diagonal(belief.P)
     variances = belief.during_start(lambda start: own + start.spread, own)
     terms = jnp.where(counts, abs2(H) @ variances, 0).sum()
-    HPH = H @ K @ jnp.where(counts[:, None] & counts[None, :], S, 0)
-    cancels = rounding**2 * terms > jnp.abs(diagonal(HPH)).sum()
-    return (rounding >= 1) | (cancels & (count > 1000))
+    left = jnp.abs(diagonal(H @ K @ jnp.where(counts[:, None] & counts[None, :], S, 0))).sum()
+    return {
+        SATURATED: (rounding >= 1) | ((rounding**2 * terms > left) & (count > 1000)),
+        WOUND_UP: ((16 * eps(count)) ** 2 * terms > left) & (left > 0) & ~belief.starting,
+    }
 
 
 def overlooked(before: Belief, after: Belief, samples: Samples) -> Bool[Array, ""]:

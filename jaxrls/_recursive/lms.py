@@ -35,7 +35,8 @@ class LMS(Recursive[LMSState]):
         step_size: μ, or a `PerStep` of them.
         normalized: Divide each step by ‖x‖², which makes it stable for μ below 2 in any units.
             So that a near-silent passage cannot throw the coefficients, ‖x‖² counts as no less
-            than 10⁻⁵ n² of its mean so far, or 10⁻³ from ten coefficients on.
+            than 10⁻⁵ n² of its mean so far, or 10⁻³ from ten coefficients on. A stream that begins
+            in near silence has no such mean yet, and needs `regularization`.
         regularization: A constant to add to ‖x‖² in place of that floor, in the units of ‖x‖².
         basis: A map from one input to its features.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import Record, at_precision, checks, diagonal, is_concrete
+from .._base import Record, at_precision, checks, diagonal, is_concrete, owned
 from .._execution import compiled, over_batch
 from .._filtering.result import Result
 from .._filtering.state import Carry, State, carry_of
@@ -38,9 +38,9 @@ class LMSState(Record):
     _watch: Float[Array, "n *k 3"]
 
     def __init__(self, coef: Inexact[Array, "n *k"], watch: Float[Array, "..."] | None = None):
-        self.coef, self._watch = coef, coef
+        self.coef = self._watch = owned(coef)
         if eqx.is_array(coef):
-            watch = jnp.zeros((), coef.real.dtype) if watch is None else watch
+            watch = jnp.zeros((), jnp.result_type(coef.real)) if watch is None else watch
             self._watch = jnp.broadcast_to(watch, (*coef.shape, 3))
 
 

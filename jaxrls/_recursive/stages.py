@@ -167,7 +167,7 @@ class RLSStages(RegressionStages):
         return self.strategy._update_stage(carry, measurement)
 
     def doubts(self, step: Step) -> Doubts:
-        return {doubts.SATURATED: doubts.saturated(step)}
+        return doubts.of_step(step)
 
     def final_doubts(self, first: Carry, last: Carry, samples: Samples) -> Doubts:
         if not self.needs_rank:

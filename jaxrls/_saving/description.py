@@ -31,6 +31,7 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     if isinstance(node, np.str_):
         return str(node)
     if isinstance(node, np.ma.MaskedArray):
+        node = np.ma.masked_all(()) if node is np.ma.masked else node
         parts = node.data, np.ma.getmaskarray(node), node.fill_value
         return {"masked": [inner(x) for x in parts]}
     if eqx.is_array(node):

@@ -23,6 +23,9 @@ def test_labels_that_disagree_get_a_warning():
     with silently():
         for index in dates[1:], None:
             RLS(1.0).run(frame, pd.Series(y, index))
+        RLS(1.0).run(pd.DataFrame(X), pd.Series(y, pd.Index(range(T), "Int64")))
+        utc = frame.tz_localize("UTC")
+        RLS(1.0).run(utc, pd.Series(y, utc.index.tz_convert("Europe/Paris")))
 
 
 CALLS = {
@@ -72,6 +75,11 @@ def test_so_are_a_rows_and_a_filters():
     state = RLS(1.0).run(frame, y).state
     with pytest.raises(ValueError, match="same order"):
         RLS(1.0).step(state, shuffled.iloc[0], 1.0)
+    with pytest.raises(ValueError, match="same order"):
+        lstsq(pd.DataFrame(X), y).predict(pd.DataFrame(X)[[1, 0, 2]].iloc[0])
+    state = (models.regression(frame) + models.noise(1.0)).run(y).state
+    with pytest.raises(ValueError, match="same order"):
+        (models.noise(1.0) + models.regression(shuffled)).run(y, state=state)
     model = Kalman(1.0, np.ones((3, 1)), 1.0, [1.0, 2.0, 3.0])
     with pytest.raises(ValueError, match="y has the columns"):
         model.run(shuffled, state=model.run(frame).state)

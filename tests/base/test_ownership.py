@@ -1,5 +1,7 @@
 """A call keeps what it was given, as it was then."""
 
+import contextvars
+import os
 import sys
 
 import jax
@@ -8,7 +10,19 @@ import numpy as np
 import optax
 import pytest
 
-from jaxrls import RLS, ExtendedKalman, Free, Gaussian, Kalman, PerStep, Positive, basis, fit, lstsq
+from jaxrls import (
+    RLS,
+    ExtendedKalman,
+    Free,
+    Gaussian,
+    Kalman,
+    LMSState,
+    PerStep,
+    Positive,
+    basis,
+    fit,
+    lstsq,
+)
 from jaxrls._base.captures import Fingerprint
 
 from ..oracles import direct_fit
@@ -42,6 +56,7 @@ def test_a_buffer_may_be_refilled_at_once():
         PerStep,
         Free,
         Positive,
+        LMSState,
         lambda A: Gaussian(A[0], A),
         lambda A: Kalman(A, A, A, A),
         lambda A: basis.RBF(A[0], A[1]),
@@ -98,14 +113,47 @@ def test_fit_reads_them_at_each_call():
     assert found == []
 
 
-LEVEL = 1.0
+def test_an_equal_function_does_not_inherit_anothers_buffer_or_rule():
+    def plain(gain):
+        return lambda x: gain * x
+
+    def with_rule(gain):
+        f = jax.custom_jvp(plain(gain))
+        f.defjvp(lambda x, dx: (gain * x[0], gain * dx[0]))
+        return f
+
+    def slope(model):
+        return jax.value_and_grad(lambda x: model.run(x, 6 * y).state.coef[0])(y)[0]
+
+    for make in plain, with_rule:
+        buffer = aligned(np.ones(1))
+        RLS(basis=make(buffer)).run(y, y)
+        buffer[:] = 3
+        close(slope(RLS(basis=make(np.ones(1)))), 6)
+
+
+def test_a_function_that_reads_from_outside_is_read_again(tmp_path):
+    for gain in 2.0, 3.0:
+        np.save(tmp_path / "gain.npy", gain)
+        close(lstsq(y, 6 * y, basis=lambda x: np.load(tmp_path / "gain.npy") * x).coef[0], 6 / gain)
+    for f in lambda: np.random.rand(), lambda: os.environ["A"], lambda: eval("1"):  # noqa: NPY002
+        assert not Fingerprint(f).complete
+    for f in lambda key: np.pi * jax.random.normal(key), lambda p: p.load, Holder().method:
+        assert Fingerprint(f).complete
+
+
+LEVEL, SETTING = 1.0, contextvars.ContextVar("setting")
+FIRST = 1.0
 
 
 class Holder:
     shared = 1.0
 
     def __init__(self):
-        self.own = np.ones(2)
+        self.own = np.full(2, FIRST)
+
+    def restore(self, path):
+        self.own = np.load(path)
 
     def method(self, x):
         return self.own * self.shared * x
@@ -115,7 +163,7 @@ def test_a_fingerprint_sees_all_that_code_can_reach(monkeypatch):
     holder, here, nested = Holder(), sys.modules[__name__], {"a": [jnp.ones(2)]}
 
     def helper(x, default=nested):
-        return LEVEL * holder.method(x) * default["a"][0]
+        return LEVEL * holder.method(x) * default["a"][0] * SETTING.get(1) * Holder().own
 
     def digest():
         return Fingerprint(jax.tree_util.Partial(lambda x: jax.vmap(helper)(x))).digest
@@ -125,6 +173,8 @@ def test_a_fingerprint_sees_all_that_code_can_reach(monkeypatch):
         lambda: monkeypatch.setattr(here, "LEVEL", 2.0),
         lambda: monkeypatch.setattr(Holder, "shared", 2.0),
         lambda: holder.own.fill(2),
+        lambda: SETTING.set(2),
+        lambda: monkeypatch.setattr(here, "FIRST", 2.0),
         lambda: nested["a"].insert(0, jnp.zeros(2)),
     ]:
         assert digest() == seen[-1]

@@ -46,6 +46,7 @@ EVERYDAY = {
     "logistic": lambda p, x: p[0] / (1 + jnp.exp(-p[1] * (x - p[2]))),
     "decay": lambda p, x: p[0] * jnp.exp(-p[1] * x) + p[2],
     "logarithm": lambda p, x: p[0] + p[1] * jnp.log(x) + p[2] * x,
+    "hinge": lambda p, x: p[0] + p[1] * jnp.maximum(x - p[2], 0),
     "idle": lambda p, x: p[0] * p[1] * x + p[2],
 }
 
@@ -102,6 +103,19 @@ def test_a_row_of_weight_zero_is_absent():
     agrees_with_scipy("logarithm", [1, 2, 3], [1, 1, 1], np.r_[0, -1, 1e300, x[3:]], noise, weights)
 
 
+def test_a_knot_may_end_on_a_sample():
+    years, on_samples = np.arange(1960.0, 2020), 0
+    for seed in range(40):
+        y = 0.02 * np.maximum(years - 1987, 0) + 0.1 * np.random.default_rng(seed).normal(size=ROWS)
+        fit = everyday("hinge", [0, 0.01, 1985.5], years, y)
+        knots = float(fit.coef[2]) + np.array([-0.01, 0, 0.01])
+        best = min(np.polyfit(np.maximum(years - k, 0), y, 1, full=True)[1][0] for k in knots)
+        assert fit.ok
+        assert np.sum(fit.residuals**2) - best < 0.04 * fit.noise_var
+        on_samples += abs(knots[1] - round(knots[1])) < 1e-6
+    assert on_samples >= 3
+
+
 def test_a_fit_that_is_no_minimum_says_why():
     # No decay fits a spike: the best rate is infinite.
     with not_ok():
@@ -132,6 +146,7 @@ def test_wrappers_mean_what_they_mean_in_fit():
     def fit(y):
         start = {"a": 1.0, "b": Positive(1.0), "c": UnitInterval(0.5)}
         start["d"] = paramax.non_trainable(Positive(2.0))
+        start["a"] = paramax.Parameterize(jnp.sinh, 1.0)
         return curve_fit(lambda p, x: p["a"] * x + p["b"] + p["c"] * x ** p["d"], start, x, y)
 
     inside, y = fit(2 * x + 1 + 0.3 * x**2 + noise), 2 * x + 1 + 0.3 * x**2 + noise

@@ -116,6 +116,20 @@ def test_lasso_with_dependent_columns_or_too_few_rows():
         assert np.abs(slope - penalty * signs)[signs != 0].max(initial=0) <= 1e-10
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The result is not ok")
+def test_a_wide_lasso_far_from_the_origin():
+    answered = 0
+    for seed, offset, penalty in itertools.product(range(3), [1e2, 1e3, 1e4], [3e-4, 3e-3, 0.1]):
+        X = np.random.default_rng(seed).normal(size=(40, 100))
+        X, y = np.float32(X + offset), np.float32(X[:, :3] @ [1, -2, 3] + 0.1 * X[::-1, 9])
+        fit = lasso(np.c_[y**0, X], y, np.float32([0] + 100 * [penalty]))
+        peer = sklearn.linear_model.LassoLars(penalty).fit(np.float64(X), np.float64(y))
+        answered += bool(fit.ok)
+        assert not fit.ok or np.abs(fit.coef[1:] - peer.coef_).max() < 5e-3
+    assert answered >= 18
+
+
 @pytest.mark.parametrize("rows", [1000, 10**6])
 def test_more_rows_do_not_lower_the_rank(rows):
     x = np.float32(48.85 + 0.005 * np.random.default_rng(0).normal(size=rows))

@@ -64,6 +64,8 @@ def test_a_covariance_form_that_winds_up_says_so():
     X = np.vstack([np.eye(3), np.zeros((1000, 3)), np.eye(3)])
     with not_ok("overflowed"):
         assert not long_run(0.9, X, X[:, 0], form="joseph").ok
+    with not_ok("wound up"):
+        assert not long_run(0.95, *steady_input([1, 0.7, -1.3]), "float64", "sqrt").ok
 
 
 def test_gradients_stay_finite_and_tracking_resumes():

@@ -141,6 +141,8 @@ def test_numpys_keys_and_masks_come_back(tmp_path):
     loaded = load(tmp_path / "a.npz")
     assert loaded.pop("masked").tolist() == [1, None]
     assert loaded == {3: 1, "a": 2, (0.5, True): 3}
+    save(tmp_path / "a.npz", np.ma.masked)
+    assert load(tmp_path / "a.npz").mask
     with pytest.raises(TypeError, match="keys must be"):
         save(tmp_path / "a.npz", {frozenset(): 1})
 
