@@ -41,7 +41,7 @@ class Coordinates:
                 return Free(x.value)
             children, structure = jax.tree.flatten(x, lambda y: y is not x)
             is_leaf = jax.tree_util.treedef_is_leaf(structure)
-            return x if is_leaf else structure.unflatten(map(plain, children))
+            return x if is_leaf else jax.tree.unflatten(structure, map(plain, children))
 
         def bounds(x: Any, wrapped: bool) -> list[np.ndarray]:
             """A column (low, high, wrapped) for each number to learn in x."""
