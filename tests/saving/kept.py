@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxrls
 from jaxrls import (
@@ -144,6 +145,33 @@ def streams(a=0.9):
     }
 
 
+def guarded():
+    """Streams that are cut in half while a guard is at work, so its memory must be in the file."""
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(2000, N)), 0.1 * rng.normal(size=2000)
+    late = np.arange(2000)[:, None] >= 200
+    inputs = {
+        "stuck": (RLS(0.9), np.where(late, [1e-4, 1, -2], X)),
+        "far": (RLS(), np.float32([0, 1000, 0] + X * [0, 1, 1] + [1, 0, 0])),
+        "silent": (LMS(0.5, normalized=True), np.where(late, 1e-6 * X, X)),
+        "regularized": (LMS(0.5, normalized=True, regularization=0.1), X),
+    }
+    return {
+        name: (model, X, (X.sum(axis=1) + noise).astype(X.dtype))
+        for name, (model, X) in inputs.items()
+    }
+
+
+def guards():
+    halves = {
+        name: (model, model.run(X[:1000], y[:1000]).state)
+        for name, (model, X, y) in guarded().items()
+    }
+    X, y = regression()
+    named = jaxrls.lstsq(pd.DataFrame(X, columns=["a", "b", "c"]), y)
+    return {"halves": halves, "named": named, "masked": np.ma.masked_less([1.0, -1, 2], 0)}
+
+
 def run(model, data, state, start, stop):
     """Samples `start` to `stop`, padded so that each stream compiles once."""
     order = np.roll(np.arange(T), -start)
@@ -200,10 +228,9 @@ def write(version):
         saved[name] = {"model": model, "data": data, "states": states, "whole": whole}
     others = results()
     files = {"streams": saved, "others": others, "checkpoint": checkpoint(saved, others)}
-    for kind, tree in files.items():
-        path = KEPT / f"{kind}-{version}.npz"
-        assert not path.exists(), f"{path} is never written again"
-        jaxrls.save(path, tree)
+    for kind, tree in {**files, "guards": guards()}.items():
+        if not (path := KEPT / f"{kind}-{version}.npz").exists():
+            jaxrls.save(path, tree)
 
 
 if __name__ == "__main__":

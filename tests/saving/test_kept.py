@@ -5,6 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxrls import RLS, load
@@ -119,6 +120,21 @@ def test_a_users_container_of_the_librarys_classes_is_filled(version):
     expected = kept.checkpoint(streams(version), others(version))
     blank = jax.tree.map(lambda x: x * 0 if eqx.is_inexact_array(x) else x, expected)
     same(load(KEPT / f"checkpoint-{version}.npz", like=blank), expected, 0)
+
+
+@pytest.mark.parametrize("version", range(3, archive.VERSION + 1))
+def test_guards_labels_and_masks_go_on(version):
+    saved = load(KEPT / f"guards-{version}.npz")
+    for name, (original, X, y) in kept.guarded().items():
+        model, state = saved["halves"][name]
+        today = original.run(X[:1000], y[:1000]).state
+        ends = [model.run(X[1000:], y[1000:], state=x).state.coef for x in (state, today)]
+        assert eqx.tree_equal(model, original)
+        close(*ends, 1e-4)
+        assert np.abs(ends[0]).max() < 20
+    assert saved["masked"].mask.tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="order"):
+        saved["named"].predict(pd.DataFrame(np.ones((2, 3)), columns=["b", "a", "c"]))
 
 
 def test_the_first_files_still_open_and_work():
