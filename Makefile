@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv/$(if $(LOWEST),lowest-)$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-optimized test-slow examples soak lint docs bench install-check clean
+.PHONY: demo test test-environment test-optimized test-slow examples soak lint docs bench install-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -12,6 +12,8 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-environment: $(VENV)/.has-test
 
 test-optimized: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --optimized $(ARGS)
