@@ -42,9 +42,9 @@ def compiled(
         try:
             with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
                 return on_automatic_axes(function, *args, **kwargs)
-        except (TypeError, jax.errors.InconclusiveDimensionOperation) as error:
+        except Exception as error:  # JAX 0.10.0 has no public name for the one that we expect.
             sizes = [n for x in jax.tree.leaves((args, kwargs)) for n in getattr(x, "shape", ())]
-            if any(map(jax.export.is_symbolic_dim, sizes)):
+            if any(map(jax.export.is_symbolic_dim, sizes)) and not isinstance(error, ValueError):
                 fix = "Export a fixed one, and pad with NaN or pass length=."
                 raise ValueError(
                     f"A symbolic size is refused: loops are laid out by it. {fix}"
