@@ -3,12 +3,21 @@
 The names that most of the package needs are gathered here.
 """
 
-from .arrays import at_precision, common_dtype, diagonal, diagonal_matrix, eps, is_concrete, select
+from .arrays import (
+    at_precision,
+    by_row,
+    common_dtype,
+    diagonal,
+    diagonal_matrix,
+    eps,
+    is_concrete,
+    select,
+)
 from .convert import ArrayLike, as_array, as_numbers, owned
 from .covariance import as_matrix, check_covariance, check_size
 from .held import as_read, hold, read, release
 from .parameters import Learnable, function, parameter, unwrap
 from .per_step import PerStep, Value, Varying
 from .record import Record, partial_method, replace
-from .regression import admit, arrange, fault_of_basis, query, with_stand_ins
+from .regression import admit, arrange, fault_of_basis, query
 from .samples import Layout, Length, Samples, series, until

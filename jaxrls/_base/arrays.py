@@ -66,6 +66,11 @@ def diagonal_matrix(values: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
     return jnp.where(jnp.eye(len(values), dtype=bool), values[None, :], 0)
 
 
+def by_row(rows: Any, like: Any) -> Any:
+    """`rows` with the trailing axes that make it broadcast along the first ones of `like`."""
+    return rows.reshape(rows.shape + (1,) * (like.ndim - rows.ndim))
+
+
 def select(condition: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), a, b)

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact
 
 from . import checks
-from .arrays import at_precision, common_dtype, is_concrete
+from .arrays import at_precision, by_row, common_dtype, is_concrete
 from .convert import ArrayLike
 from .samples import Layout, Samples, blanked, series, until
 
@@ -107,7 +107,7 @@ def with_stand_ins(inputs: Inexact[Array, "T *d"], usable: Bool[Array, " T"]) ->
         return inputs
     stand_in = jax.lax.stop_gradient(inputs[jnp.argmax(usable)][None])
     stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 1)
-    return jnp.where(usable.reshape(-1, *[1] * (inputs.ndim - 1)), inputs, stand_in)
+    return jnp.where(by_row(usable, inputs), inputs, stand_in)
 
 
 class Query(NamedTuple):

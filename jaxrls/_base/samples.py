@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from . import checks
-from .arrays import is_concrete
+from .arrays import by_row, is_concrete
 from .convert import ArrayLike, as_numbers, owned
 
 Length: TypeAlias = int | np.integer | Int[Array, ""]
@@ -64,7 +64,7 @@ def blanked(xp: Any, array: Any, rows: Any) -> Any:
     """`array` with NaN in the `rows` that are marked, if their shapes agree."""
     if array.shape[: rows.ndim] != rows.shape:
         return array
-    return xp.where(rows.reshape(rows.shape + (1,) * (array.ndim - rows.ndim)), xp.nan, array)
+    return xp.where(by_row(rows, array), xp.nan, array)
 
 
 def admit_length(length: Any, y: ArrayLike) -> Any:
@@ -91,5 +91,5 @@ def until(length: Array | None, array: Any, fill: Any) -> Any:
     """`array` with `fill` in the rows from `length` on. None fills in the first row."""
     if length is None or array is None:
         return array
-    running = (jnp.arange(len(array)) < length).reshape(-1, *[1] * (array.ndim - 1))
+    running = by_row(jnp.arange(len(array)) < length, array)
     return jnp.where(running, array, array[:1] if fill is None else fill)

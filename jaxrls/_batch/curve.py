@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import ArrayLike, Samples, admit, at_precision, checks, common_dtype, eps, replace
+from .._base.arrays import by_row
 from .._base.held import hold, release, with_own_constants
 from .._base.labels import of_tables
 from .._base.parameters import function
@@ -133,7 +134,7 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     # Where f has no value in a row that is left out, that row would spoil every derivative.
     values = whole(p, (frozen, jax.lax.stop_gradient(x)))
     defined = jnp.isfinite(values)
-    safe_x = _filled(x, (~defined & ~counts).reshape(-1, *[1] * (x.ndim - 1)), rows)
+    safe_x = _filled(x, by_row(~defined & ~counts, x), rows)
 
     def agrees(x: Array) -> Bool[Array, ""]:
         change = jnp.abs(whole(p, (frozen, jax.lax.stop_gradient(x))) - values)
@@ -177,7 +178,7 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
 
 def _filled(x: Array, where: Array, rows: Rows, side: int = 1) -> Array:
     """`x` with stand-ins `where` it is of no use: the least, times `side`, that counts."""
-    counts = (rows.weights > 0).reshape(-1, *[1] * (x.ndim - 1))
+    counts = by_row(rows.weights > 0, x)
     least = (side * x).min(axis=0, keepdims=True, where=counts, initial=jnp.inf)
     stand_in = jax.lax.stop_gradient(side * least)
     return jnp.where(where, stand_in, x)

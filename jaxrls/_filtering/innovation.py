@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base import by_row
 from .._math.belief import Belief, Measurement, measure
 from .._math.numerics import divide
 
@@ -82,12 +83,10 @@ class PendingInnovation(NamedTuple):
             R = divide(R, w if R.ndim == 1 else jnp.sqrt(w)[:, None] * jnp.sqrt(w)[None, :])
             present &= self.weight > 0
             # What is rejected may be large enough to overflow, and nothing times that is NaN.
-            H, y = (
-                jnp.where(self.weight.reshape(-1, *[1] * (x.ndim - 1)) > 0, x, 0) for x in (H, y)
-            )
+            H, y = (jnp.where(by_row(self.weight > 0, x), x, 0) for x in (H, y))
         return Measurement(H, y, R, present)
 
     def _y_less(self, expected: Inexact[Array, "m *k"]) -> Inexact[Array, "m *k"]:
         """Zero for a component that is missing, whatever was expected of it."""
         _, y, _, present = self.observed
-        return jnp.where(present.reshape(-1, *[1] * (y.ndim - 1)), y - expected, 0)
+        return jnp.where(by_row(present, y), y - expected, 0)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base import Layout, Samples, checks
+from .._base import Layout, Samples, by_row, checks
 from .._math.belief import Correction, Measurement, with_infinite
 from .innovation import Linearization, PendingInnovation
 from .state import Carry
@@ -87,7 +87,7 @@ class Stages(eqx.Module):
         innovation, correction, shape = step.innovation, step.correction, layout.shape
 
         def only(rows: Array, x: Array) -> Array:
-            return jnp.where(rows.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan).reshape(shape)
+            return jnp.where(by_row(rows, x), x, jnp.nan).reshape(shape)
 
         both = innovation.predictable[:, None] & innovation.predictable[None, :]
         variance = jnp.where(both, correction.variance, jnp.nan)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._base import eps
+from .._base import by_row, eps
 from .._execution import compiled, loop
 from .belief import Correction
 from .numerics import abs2, divide
@@ -72,8 +72,6 @@ class Statistic(NamedTuple):
 def mean_square(errors: Array, counts: Array, weights: Any, ok: Array) -> Float[Array, ""]:
     """The mean square of the errors that count, with `weights` by row, or NaN unless `ok`."""
     weights = jnp.asarray(weights).astype(errors.real.dtype)
-    weights = jnp.where(
-        counts, weights.reshape(weights.shape + (1,) * (errors.ndim - weights.ndim)), 0
-    )
+    weights = jnp.where(counts, by_row(weights, errors), 0)
     squares = abs2(jnp.where(weights > 0, errors, 0))
     return jnp.where(ok, divide((weights * squares).sum(), weights.sum()), jnp.nan)
