@@ -40,7 +40,7 @@ def arrange(
     basis: Callable | None, data: Samples, length: Array | None, dtype: DTypeLike
 ) -> tuple[Samples, checks.Flag]:
     """The samples with their features, in `dtype` or what `basis` widens it to, and if valid."""
-    y, X, weights, _ = data
+    y, X, weights, *_ = data
     _check_shapes(X, y, weights)
     layout = Layout(y.shape[1:], vector=X.ndim == 3)
     X, y = until(length, X, jnp.nan), until(length, y, jnp.nan)

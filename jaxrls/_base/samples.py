@@ -36,12 +36,17 @@ class Samples(NamedTuple):
         y: `(T, m)` for a filter, and `(T, m, k)` for a regression with k outputs.
         inputs: A filter's u, as given, or None. A regression's features, `(T, m, n)`.
         weights: A regression's `(T, m)`, or None.
+        seen: Where `y` is not NaN, or None. It stands apart so that a batch can have one for all.
     """
 
     y: Array
     inputs: Any = None
     weights: Any = None
     layout: Any = None
+    seen: Any = None
+
+    def missing_from(self, length: Array) -> "Samples":
+        return self._replace(y=until(length, self.y, jnp.nan), seen=until(length, self.seen, False))
 
 
 def series(

@@ -7,6 +7,8 @@ from .driver import (
     goes_forwards,
     jvp_of_moved,
     loop,
+    mended,
+    one_triangle,
     over_batch,
     rolled,
     scan,
@@ -17,16 +19,20 @@ from .driver import (
     with_derivatives_of,
     zeros_until,
 )
+from .patterns import Pattern
 from .sharding import vary_together
 from .staging import staged
 
 __all__ = [
+    "Pattern",
     "after",
     "compiled",
     "fits_on_tape",
     "goes_forwards",
     "jvp_of_moved",
     "loop",
+    "mended",
+    "one_triangle",
     "over_batch",
     "rolled",
     "scan",

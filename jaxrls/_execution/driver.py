@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from .jaxprs import nested
+from .scalar import RARE
 from .sharding import keeping_type, on_automatic_axes, vary_together
-from .tidy import nested
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -98,8 +99,7 @@ def scan_in_chunks(chunk: Callable, carry: Carry, xs: PyTree, size: int) -> tupl
     @jax.jit
     def one(carry: Carry, start: Array, own: Array) -> tuple:
         rows = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), xs)
-        # The barrier keeps this loop out of a kernel, which would only slow compilation.
-        return chunk(carry, rows, *jax.lax.optimization_barrier((start, own)))
+        return chunk(carry, rows, start, own)
 
     def step(both: tuple, place: tuple) -> tuple[tuple, Any]:
         carry, rows, total = one(both[0], *place)
@@ -168,6 +168,21 @@ def when(
         # Inside `shard_map`, `vmap` cannot keep the types of a `cond`'s branches in step.
         return jax.tree.map(functools.partial(jnp.where, rare), then(), otherwise())
     return jax.lax.cond(rare, then, otherwise)
+
+
+def mended(rare: Bool[Array, ""], repaired: Array, usual: Array) -> Array:
+    """`jnp.where`, for a guard. Native code only works out `repaired` when it is needed."""
+    with jax.named_scope(RARE):
+        return jax.lax.select(rare, repaired, usual)
+
+
+def one_triangle(matrix: Array, otherwise: Callable[[Array], Array] = lambda x: x) -> Array:
+    """A Hermitian matrix. If it is small, its lower triangle need never be worked out."""
+    n = len(matrix)
+    if n > UNROLL:
+        return otherwise(matrix)
+    upper = jnp.where(jnp.tri(n, dtype=bool), matrix.conj().T, matrix)
+    return jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper) if jnp.iscomplexobj(matrix) else upper
 
 
 def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:

@@ -3,8 +3,7 @@
 `staged` turns a function into one JAX primitive, which holds the program for a single
 series. Differentiation rewrites that program, and `vmap` only notes down its axis. So
 whatever the order of transformations, lowering sees the work for one series and the
-batch around it. A CPU then gets the treatment in `cpu.py`; everything else gets the
-program as it was written, under plain `vmap`.
+batch around it, and `backends.py` chooses how to run them.
 """
 
 import functools
@@ -19,16 +18,13 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from . import cpu
-from .lanes import evaluate_plainly
+from . import backends
+from .jaxprs import Batch, avals_of, nested, only, pullback, pushforward
 from .sharding import on_mesh, vary_together
-from .tidy import nested
+from .sharing import Common
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
-
-#: For each enclosing `vmap`, outermost first: its size, and which arguments it maps.
-Batch = tuple[tuple[int, tuple[bool, ...]], ...]
 
 # With `moved=()` the primitive gives the outputs of `jaxpr`. Otherwise its last arguments
 # are tangents for the inputs that `moved` lists, and it gives the outputs' tangents.
@@ -37,76 +33,45 @@ program_p.multiple_results = True
 _WIDE = {"float64", "complex128", "int64", "uint64"}
 
 
-def staged(function: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Mark a function of pytrees of arrays as the work for one series."""
+def staged(
+    function: Callable[Args, Result], common: Callable[Args, Any] | None = None
+) -> Callable[Args, Result]:
+    """Mark a function of pytrees of arrays as the work for one series.
+
+    `common` picks out the arrays, if there are any, on which alone most of that work depends.
+    """
 
     @functools.wraps(function)
     def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
         leaves, tree = jax.tree.flatten(vary_together((args, kwargs)))
 
-        def flat(*leaves: Array) -> Result:
+        def flat(function: Callable, *leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(tree, leaves)
             return function(*args, **kwargs)
 
         if any(map(on_mesh, leaves)):
-            return flat(*leaves)
-        closed, shape = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+            return flat(function, *leaves)
+        closed, shape = jax.make_jaxpr(functools.partial(flat, function), return_shape=True)(*leaves)
         if closed.effects:
-            return flat(*leaves)
-        out = _stage(
-            lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves),
-            list(closed.consts),
-            leaves,
+            return flat(function, *leaves)
+        picked = jax.tree.leaves(flat(common, *range(len(leaves)))) if common else []
+        evaluated = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        jaxpr = jax.make_jaxpr(lambda leaves, consts: evaluated(consts, *leaves))(leaves, closed.consts)
+        out = program_p.bind(
+            *leaves, *closed.consts, jaxpr=jaxpr.jaxpr, moved=(), batch=(), common=Common(tuple(picked))
         )
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
     return call
 
 
-def _stage(function: Callable, *args: Any) -> list[Array]:
-    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
-    return program_p.bind(*jax.tree.leaves(args), jaxpr=jaxpr, moved=(), batch=())
-
-
-def _trace(function: Callable, avals: Sequence[Any]) -> core.Jaxpr:
-    """The jaxpr of a flat function that closes over no array, without its dead code."""
-    jaxpr = jax.make_jaxpr(function)(*avals).jaxpr
-    return pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-
-
-def _avals(variables: Sequence[Any]) -> list[Any]:
-    return [v.aval for v in variables]
-
-
-def _of_moved(jaxpr: core.Jaxpr, moved: Sequence[int], args: Sequence[Array]) -> Callable:
-    """`jaxpr` as a function of just the moved inputs."""
-
-    def function(*values: Array) -> list[Array]:
-        given = dict(zip(moved, values, strict=True))
-        return evaluate_plainly(jaxpr, *(given.get(i, x) for i, x in enumerate(args)))
-
-    return function
-
-
 def _spelled_out(jaxpr: core.Jaxpr, moved: tuple[int, ...]) -> core.Jaxpr:
     """The program from the primitive's arguments to its results, for one series."""
-    if not moved:
-        return jaxpr
-    avals = _avals(jaxpr.invars)
-
-    def tangents(*args: Array) -> list[Array]:
-        primals = tuple(args[i] for i in moved)
-        return jax.jvp(_of_moved(jaxpr, moved, args[: len(avals)]), primals, args[len(avals) :])[1]
-
-    return _trace(tangents, avals + [avals[i] for i in moved])
+    return pushforward(jaxpr, moved) if moved else jaxpr
 
 
 def _select(batch: Batch, arguments: Sequence[int]) -> Batch:
     return tuple((size, tuple(mapped[i] for i in arguments)) for size, mapped in batch)
-
-
-def _only(jaxpr: core.Jaxpr, outputs: Sequence[bool]) -> core.Jaxpr:
-    return pe.dce_jaxpr(jaxpr, list(outputs), instantiate=True)[0]
 
 
 def _as_traced(rule: Callable) -> Callable:
@@ -115,32 +80,24 @@ def _as_traced(rule: Callable) -> Callable:
     @functools.wraps(rule)
     def call(*args: Any, jaxpr: core.Jaxpr, **params: Any) -> Any:
         made = (v.aval for eqn in nested(jaxpr) for v in eqn.outvars)
-        wide = any(str(x.dtype) in _WIDE for x in itertools.chain(_avals(jaxpr.invars), made))
+        wide = any(str(x.dtype) in _WIDE for x in itertools.chain(avals_of(jaxpr.invars), made))
         with jax.enable_x64(wide or jax.enable_x64.value), jax.numpy_dtype_promotion("standard"):
             return rule(*args, jaxpr=jaxpr, **params)
 
     return call
 
 
-def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch) -> list[Array]:
-    function = functools.partial(evaluate_plainly, _spelled_out(jaxpr, moved))
-    for size, mapped in reversed(batch):
-        function = jax.vmap(function, [0 if m else None for m in mapped], axis_size=size)
-    return function(*args)
+def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **_: Any) -> list[Array]:
+    return backends.plain(_spelled_out(jaxpr, moved), batch)(*args)
 
 
-def _tuned(*args: Array, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch) -> list[Array]:
-    return cpu.run(_spelled_out(jaxpr, moved), batch, args)
+def _lower(on_cpu: bool, ctx: Any, *args: Any, jaxpr: core.Jaxpr, moved: tuple, **rest: Any) -> Any:
+    function = backends.chosen(ctx.module_context, on_cpu, _spelled_out(jaxpr, moved), **rest)
+    return mlir.lower_fun(function)(ctx, *args)
 
 
-def _lower_for_cpu(ctx: Any, *args: Any, **params: Any) -> Any:
-    # A loop over a sharded batch would make the partitioner gather it.
-    alone = getattr(ctx.module_context.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(_tuned if alone and cpu.ENABLED else _plain)(ctx, *args, **params)
-
-
-def _abstract(*_: Any, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch) -> list[Any]:
-    avals = _avals(jaxpr.outvars)
+def _abstract(*_: Any, jaxpr: core.Jaxpr, batch: Batch, **__: Any) -> list[Any]:
+    avals = avals_of(jaxpr.outvars)
     for size, _mapped in reversed(batch):
         avals = [core.unmapped_aval(size, 0, aval) for aval in avals]
     return avals
@@ -155,17 +112,21 @@ def _vmap(args: Sequence[Array], dims: Sequence[int | None], *, batch: Batch, **
     return out, [0] * len(out)
 
 
-def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, batch: Batch, **params: Any) -> Any:
-    out = program_p.bind(*args, batch=batch, **params)
+def _jvp(
+    args: Sequence[Array], tangents: Sequence[Any], *, batch: Batch, common: Common, **params: Any
+) -> Any:
+    out = program_p.bind(*args, batch=batch, common=common, **params)
     smooth = [jnp.issubdtype(x.dtype, jnp.inexact) for x in out]
     moved = tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
+    alike = (*common.arguments, *(j for j, i in enumerate(moved, len(args)) if i in common.arguments))
     found = iter(
         program_p.bind(
             *args,
             *(tangents[i] for i in moved),
-            jaxpr=_only(_spelled_out(**params), smooth),
+            jaxpr=only(_spelled_out(**params), smooth),
             moved=moved,
             batch=_select(batch, [*range(len(args)), *moved]),
+            common=Common(() if common.forward else alike),
         )
         if moved
         else ()
@@ -177,7 +138,12 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, batch: Batch, **para
 
 
 def _transpose(
-    cotangents: Sequence[Any], *args: Any, jaxpr: core.Jaxpr, moved: tuple[int, ...], batch: Batch
+    cotangents: Sequence[Any],
+    *args: Any,
+    jaxpr: core.Jaxpr,
+    moved: tuple[int, ...],
+    batch: Batch,
+    common: Common,
 ) -> list[Array | None]:
     linear = [j for j, x in enumerate(args) if ad.is_undefined_primal(x)]
     if moved and min(linear) >= len(jaxpr.invars):
@@ -191,18 +157,17 @@ def _transpose(
     n, used = len(jaxpr.invars), [not isinstance(c, ad.Zero) for c in cotangents]
     if not any(used):
         return [None] * len(args)
-    jaxpr = _only(jaxpr, used)
-
-    def pull_back(*args: Array) -> tuple[Array, ...]:
-        function = _of_moved(jaxpr, list(wanted.values()), args[:n])
-        return jax.vjp(function, *(args[i] for i in wanted.values()))[1](list(args[n:]))
-
+    forward, places = only(jaxpr, used), tuple(wanted.values())
+    alike = tuple(i for i in common.arguments if i < n and not common.forward)
+    # A tangent may be mapped where its argument is not. Each series' cotangent is then wanted.
+    pooled = bool(batch) and all(batch[0][1][j] == batch[0][1][i] for j, i in wanted.items())
     out = program_p.bind(
         *args[:n],
         *(c for c, is_used in zip(cotangents, used, strict=True) if is_used),
-        jaxpr=_trace(pull_back, _avals([*jaxpr.invars, *jaxpr.outvars])),
+        jaxpr=pullback(forward, places),
         moved=(),
         batch=tuple((size, mapped[:n] + (True,) * sum(used)) for size, mapped in batch),
+        common=Common(alike, forward, places, pooled),
     )
     summed = {
         j: x.sum([axis for axis, (_, mapped) in enumerate(batch) if not mapped[j]])
@@ -216,14 +181,16 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEq
     if not any(used):
         return [False] * len(eqn.invars), None
     if not all(used):
+        common = eqn.params["common"]
+        common = common._replace(wanted=tuple(itertools.compress(common.wanted, used)))
         eqn = eqn.replace(
             outvars=[v for v, is_used in zip(eqn.outvars, used, strict=True) if is_used],
-            params={**eqn.params, "jaxpr": _only(eqn.params["jaxpr"], used)},
+            params={**eqn.params, "jaxpr": only(eqn.params["jaxpr"], used), "common": common},
         )
     return [True] * len(eqn.invars), eqn
 
 
-@functools.partial(jax.jit, static_argnames=["jaxpr", "moved", "batch"])
+@functools.partial(jax.jit, static_argnames=["jaxpr", "moved", "batch", "common"])
 def _compile_alone(*args: Array, **params: Any) -> list[Array]:
     return program_p.bind(*args, **params)
 
@@ -236,8 +203,8 @@ def _eager(*args: Array, **params: Any) -> list[Array]:
 
 program_p.def_impl(_as_traced(_eager))
 program_p.def_abstract_eval(_abstract)
-mlir.register_lowering(program_p, _as_traced(mlir.lower_fun(_plain)))
-mlir.register_lowering(program_p, _as_traced(_lower_for_cpu), platform="cpu")
+mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, False)))
+mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, True)), platform="cpu")
 batching.primitive_batchers[program_p] = _vmap
 ad.primitive_jvps[program_p] = _as_traced(_jvp)
 ad.primitive_transposes[program_p] = _as_traced(_transpose)

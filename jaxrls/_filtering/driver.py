@@ -124,7 +124,12 @@ def sweep(job: Job, report: Report) -> Sweep:
 def staged_sweep(job: Job, report: Report) -> Sweep:
     """`sweep`, as one piece of work for the back end. A single sample is not worth that."""
     whole = functools.partial(sweep, report=report)
-    return (whole if len(job.samples.y) == 1 else staged(whole))(job)
+    if len(job.samples.y) == 1:
+        return whole(job)
+    if not job.stages.is_linear:
+        return staged(whole)(job)
+    job = replace(job, samples=job.samples._replace(seen=jnp.isfinite(job.samples.y)))
+    return staged(whole, lambda job: (job.stages, job.carry, job.samples.seen, job.length))(job)
 
 
 def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import by_row
+from .._base import Samples, by_row
 from .._math.belief import Belief, Measurement, measure
 from .._math.numerics import divide
 
@@ -50,9 +50,9 @@ class PendingInnovation(NamedTuple):
     weight: Float[Array, " m"] | None = None
 
     @classmethod
-    def of(cls, y: Array, observation: Linearization, belief: Belief) -> Self:
+    def of(cls, sample: Samples, observation: Linearization, belief: Belief) -> Self:
         prediction, H, R, _ = observation
-        observed = measure(H, y, R)
+        observed = measure(H, sample.y, R, sample.seen)
         offset = observation._replace(matrix=observed.H).offset_at(belief.mean)
         return cls(observed, prediction, jnp.isfinite(H).all(axis=1), offset)
 

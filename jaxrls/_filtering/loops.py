@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import Samples, per_step, replace, select, until
+from .._base import Samples, per_step, replace, select
 from .._execution import fits_on_tape, scan, scan_in_chunks, seldom, when
 from .state import Carry
 from .step import Step, filter_step
@@ -90,7 +90,7 @@ def one_by_one(job: Job, report: Report, recompute: bool = True) -> Sweep:
         if running is not None:
             step = step._replace(carry=select(running, step.carry, carry))
         # A compensated sum, since float32 cannot add a million terms one by one.
-        term = step.correction.loglik.sum() - lost
+        term = step.correction.total_loglik - lost
         lost = jax.lax.stop_gradient((total + term) - total - term)
         return (Sweep(step.carry, None, total + term, ok), lost), report(step)
 
@@ -118,7 +118,7 @@ def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
     def body(carry: Carry, row: tuple) -> tuple[Carry, Sweep]:
         varying, samples, first = row
         stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
-        samples = samples._replace(y=until(end - first, samples.y, jnp.nan))
+        samples = samples.missing_from(end - first)
         swept = take(
             replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first
         )
@@ -136,7 +136,7 @@ def in_chunks(chunk: Callable[[Job], Sweep], job: Job, size: int) -> Sweep:
 
     def body(carry: Any, samples: Samples, start: Array, own: Array) -> tuple:
         length = own if job.length is None else jnp.minimum(own, job.length - start)
-        samples = jax.tree.map(lambda x: until(own, x, jnp.nan), samples)
+        samples = samples.missing_from(own)
         swept = chunk(replace(job, carry=carry, samples=samples, length=length))
         return swept.carry, swept.reports, (swept.loglik, swept.ok)
 

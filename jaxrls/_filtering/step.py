@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,9 @@ class Stages(eqx.Module):
     `linearize`, `innovation` and `update` see one step's entries.
     """
 
+    #: Whether the covariance depends on the data only through its gaps.
+    is_linear: ClassVar[bool] = False
+
     @abc.abstractmethod
     def check(self, samples: Samples | None = None) -> checks.Flag:
         """Check the values, and that they suit the `samples` if there are any yet."""
@@ -58,7 +61,7 @@ class Stages(eqx.Module):
         self, belief: Any, observation: Linearization, sample: Samples
     ) -> PendingInnovation:
         """Compare the measurement with its prediction. Nothing is applied yet."""
-        innovation = PendingInnovation.of(sample.y, observation, belief)
+        innovation = PendingInnovation.of(sample, observation, belief)
         return innovation if sample.weights is None else innovation.weighted(sample.weights)
 
     def update(self, carry: Carry, innovation: PendingInnovation) -> tuple[Carry, Correction]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal_matrix, eps
 from .._execution import loop
-from .numerics import divide, ldl, outer, root, substitute
+from .numerics import divide, ldl, log_of_product, outer, root, substitute
 
 
 class Measurement(NamedTuple):
@@ -25,11 +25,13 @@ class Measurement(NamedTuple):
     present: Bool[Array, " m"]
 
 
-def measure(H: Inexact[Array, "m n"], y: Inexact[Array, "m *k"], R: Array) -> Measurement:
-    """A measurement in which the components that hold a NaN are missing."""
-    complete = jnp.isfinite(H).all(axis=1)
-    present = complete & jnp.isfinite(y).reshape(len(y), -1).all(axis=1)
-    H, y = jnp.where(complete[:, None], H, 0), jnp.where(jnp.isfinite(y), y, 0)
+def measure(
+    H: Inexact[Array, "m n"], y: Inexact[Array, "m *k"], R: Array, seen: Array | None = None
+) -> Measurement:
+    """A measurement in which the components that hold a NaN, or are not `seen`, are missing."""
+    complete, seen = jnp.isfinite(H).all(axis=1), jnp.isfinite(y) if seen is None else seen
+    present = complete & seen.reshape(len(y), -1).all(axis=1)
+    H, y = jnp.where(complete[:, None], H, 0), jnp.where(seen, y, 0)
     return Measurement(H, y, R, present)
 
 
@@ -70,10 +72,19 @@ class Correction(NamedTuple):
 
     @property
     def loglik(self) -> Float[Array, "m *k"]:
+        return self._log_density(jnp.log(self.error_variance), self.squares, self.scored)
+
+    @property
+    def total_loglik(self) -> Float[Array, ""]:
+        """The sum of `loglik`."""
+        count = self.scored.sum(dtype=self.error_variance.dtype)
+        return self._log_density(log_of_product(self.error_variance), self.squares.sum(), count)
+
+    def _log_density(self, log_variance: Array, squares: Array, count: Array) -> Array:
         # A circular complex Gaussian is two real ones, each with half the variance.
         halves = 2 if jnp.iscomplexobj(self.error) else 1
-        spread = jnp.log(self.error_variance) + math.log(2 * math.pi / halves)
-        return jnp.where(self.scored, -halves / 2 * (spread + self.squares), 0)
+        spread = log_variance + count.astype(squares.dtype) * math.log(2 * math.pi / halves)
+        return jnp.where(count, -halves / 2 * (spread + squares), 0)
 
 
 class Belief(eqx.Module):

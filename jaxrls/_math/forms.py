@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, diagonal_matrix, eps, replace, select
 from .._base.arrays import Tree
-from .._execution import loop, seldom, when
+from .._execution import loop, mended, one_triangle, seldom, when
 from . import diffuse, numerics
 from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
@@ -30,7 +30,7 @@ class CovarianceForm(Belief):
         start = None
         if diffuse is not None:
             start = Start.spanning(mean, diagonal_matrix(diffuse.astype(cov.dtype)))
-        return cls(mean, cov, start).with_cov(cov)
+        return cls(mean, cov, start).with_cov(hermitian(cov))
 
     @classmethod
     def like(cls, belief: Belief, dtype: DTypeLike) -> Self:
@@ -103,7 +103,8 @@ class CovarianceForm(Belief):
     def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
         """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
         start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))
-        P = without_rounding(F @ self.P @ adjoint(F) + Q, abs2(F) @ diagonal(self.P))
+        P = one_triangle(F @ one_triangle(self.P) @ adjoint(F) + hermitian(Q))
+        P = without_rounding(P, abs2(F) @ diagonal(self.P))
         return replace(self, mean=mean, start=start)._predicted(P, F, Q)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
@@ -143,8 +144,9 @@ class CovarianceForm(Belief):
         return belief, ScalarUpdate(e, s, jnp.array(False), K)
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
-        given, parts = loop(lambda belief, row: belief._observe(*row), self.at_anchor(), white)
-        given = replace(given, P=hermitian(given.P), start=self.start)
+        before = replace(self.at_anchor(), P=one_triangle(self.P))
+        given, parts = loop(lambda belief, row: belief._observe(*row), before, white)
+        given = replace(given, P=one_triangle(given.P, hermitian), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
             start, whole = start.update(H, white, given.mean, parts)
@@ -165,7 +167,7 @@ def joseph(P: Array, h: Array, r: Array, K: Array, Ph: Array) -> Array:
     right = left @ h.conj() - r * K
     variances = diagonal(P) - (K * Ph.conj()).real - (right * K.conj()).real
     cancelled = jnp.where(r == 0, diagonal(P), 0)
-    return _zero_if_certain(left - outer(right, K.conj()), variances, cancelled)
+    return _zero_if_certain(one_triangle(left - outer(right, K.conj())), variances, cancelled)
 
 
 class Joseph(CovarianceForm):
@@ -179,7 +181,7 @@ class Standard(CovarianceForm):
     """P ← (I − K H) P, the cheapest, which cancels against a wide prior."""
 
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
-        P, before = self.P - outer(K, Ph.conj()), diagonal(self.P)
+        P, before = one_triangle(self.P - outer(K, Ph.conj())), diagonal(self.P)
         after = before - (K * Ph.conj()).real
         return replace(self, P=_zero_if_certain(P, after, jnp.where(r == 0, before, 0)))
 
@@ -285,4 +287,6 @@ def _zero_if_certain(P: Array, variances: Array, cancelled: Array) -> Array:
     certain = (variances < _rounding(P) * cancelled) & (variances > -(eps(P) ** 0.5) * cancelled)
     # The covariances of a variance that has underflowed would make others negative.
     certain |= jnp.abs(variances) < jnp.finfo(P.dtype).tiny
-    return straight_through(jnp.where(certain[:, None] | certain[None, :], 0, P), P)
+    fixed = jax.lax.stop_gradient(P)
+    cleared = jnp.where(certain[:, None] | certain[None, :], 0, fixed)
+    return straight_through(mended(certain.any(), cleared, fixed), P)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, eps
 from .._base.arrays import Tree
-from .._execution import loop, scan
+from .._execution import loop, mended, scan
 
 
 def abs2(x: Array) -> Array:
@@ -50,6 +50,15 @@ def divide(a: Array | float, b: Array) -> Array:
 def root(x: Array) -> Array:
     """√x, and zero, with a zero derivative, where x is not positive."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def log_of_product(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """The sum of the logarithms, with one logarithm if the product is within range."""
+    total, product = jnp.log(x).sum(), jax.lax.stop_gradient(x).prod()
+    if x.size == 1:
+        return total
+    in_range = (product >= jnp.finfo(x.dtype).tiny) & (product < jnp.inf)
+    return straight_through(mended(~in_range, jax.lax.stop_gradient(total), jnp.log(product)), total)
 
 
 def length(x: Inexact[Array, "rows *n"]) -> Float[Array, "*n"]:

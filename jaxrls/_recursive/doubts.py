@@ -52,7 +52,7 @@ def overlooked(before: Belief, after: Belief, samples: Samples) -> Bool[Array, "
     dropped = 0.0 if start is None else jnp.where(before.identified, 0, start.dropped)
 
     def judge() -> Array:
-        y, X, weights, _ = jax.lax.stop_gradient(samples)
+        y, X, weights, *_ = jax.lax.stop_gradient(samples)
         weights = jnp.isfinite(y).all(axis=2) * (1 if weights is None else root(weights))
         rows = jnp.where(jnp.isfinite(X).all(axis=2, keepdims=True), X, 0)
         rows = rows * weights[..., None].astype(X.dtype)

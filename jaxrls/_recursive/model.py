@@ -198,7 +198,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
 @compiled
 def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Loss:
     job = driver.prepare(model, state, data, length)
-    (y, X, weights, _), swept = job.samples, driver.staged_sweep(job, lambda _: None)
+    (y, X, weights, *_), swept = job.samples, driver.staged_sweep(job, lambda _: None)
     present = jnp.isfinite(X).all(axis=2, keepdims=True) & jnp.isfinite(y)
     residuals = y - jnp.where(jnp.isfinite(X), X, 0) @ swept.carry.belief.mean
     weights = 1.0 if weights is None else weights[..., None]

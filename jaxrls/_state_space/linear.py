@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._base import Samples, check_size, checks, diagonal, replace, select
 from .._base.per_step import PerStep, entries, entry_shape
-from .._execution import scan
+from .._execution import Pattern, scan
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
 from .._math.diffuse import without_rounded_zeros
@@ -32,16 +32,19 @@ class LinearStages(StateSpaceStages):
     timed: bool = eqx.field(static=True, default=False, kw_only=True)
     #: What the belief's states are measured in, if not in the model's own units.
     units: Any = eqx.field(default=None, kw_only=True)
+    #: The entries of F and of H that are the same in every model of this kind, if there are any.
+    patterns: tuple[Any, Any] = eqx.field(static=True, default=(None, None), kw_only=True)
+    is_linear = True
 
     def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        F = jnp.atleast_2d(self.F).astype(belief.mean.dtype)
+        F = _matrix(self.F, self.patterns[0], belief)
         offset, Q = _drive("control", self.B, u, F), self.process_cov(F)
         if (s := self.units) is not None:
             F, offset, Q = F * outer(1 / s, s), offset / s, Q / outer(s, s)
         return Linearization(F @ belief.mean + offset, F, Q, offset)
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        H = jnp.atleast_2d(self.H).astype(belief.mean.dtype)
+        H = _matrix(self.H, self.patterns[1], belief)
         H = H if self.units is None else H * self.units[None, :]
         offset = _drive("feedthrough", self.D, u, H)
         value = jnp.where(jnp.isfinite(H), H, 0) @ belief.mean + offset
@@ -132,6 +135,11 @@ class SteadyStages(LinearStages):
             return select(found, steady, LinearStages.propagate(self, belief, u))
 
         return belief.during_start(exact, steady)
+
+
+def _matrix(value: Array, pattern: Pattern | None, belief: CovarianceForm) -> Array:
+    matrix = jnp.atleast_2d(value).astype(belief.mean.dtype)
+    return matrix if pattern is None else pattern.over(matrix)
 
 
 def _check_inputs(given: bool, needed: bool) -> None:

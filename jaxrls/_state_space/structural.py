@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._base import as_matrix, at_precision, checks, common_dtype, diagonal_matrix, per_step
 from .._base.parameters import check, unwrap
+from .._execution import Pattern
 from .._filtering.gaussian import Gaussian, as_prior
 from .._math.forms import COVARIANCE_FORMS
 from .kalman import FirstStep, Form, Kalman
@@ -218,7 +219,14 @@ class Structural(StateSpace):
         F, H, Q, R = self.transition, self.observation, self.process_cov, self.observation_cov
         valid = functools.reduce(operator.and_, map(check, self.parts))
         how: dict = {"form": self.form, "timed": any(isinstance(x, Motion) for x in self.parts)}
+        how["patterns"] = self._pattern("transition"), self._pattern("observation")
         return LinearStages(Q, R, self.prior, F, H, diffuse=True, valid=valid, **how)
+
+    def _pattern(self, matrix: str) -> Pattern | None:
+        def at_one_step(model: Structural, row: list[Array]) -> Array:
+            return getattr(per_step.with_row(model, row), matrix)
+
+        return Pattern.of(at_one_step, self, [x[:1].sum(axis=0) for x in per_step.rows_of(self)])
 
     def _has_season(self) -> bool:
         return any(isinstance(part, Seasonal) for part in self.parts)

@@ -1,0 +1,148 @@
+"""Lay a batch of series out over vector lanes and cores, and call its code from XLA."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..jaxprs import Batch
+from ..scalar import Program, Unsupported, translate
+from ..scalar.program import FLOAT64, Scope, walk
+from . import linker
+from .logarithm import logarithm
+from .printer import Printer
+
+#: No program of more instructions than this is given to LLVM, whose time grows faster than that.
+BUDGET = 150_000
+#: Fewer operations than this, in all, are over before another thread has woken.
+WORTH_A_THREAD = 200_000
+#: An independent loop of this many rounds fills the lanes well enough by itself.
+LONG_ROW = 16
+#: Where series share work, each lane holds this many.
+GROUP = 8
+
+
+class Kernel(NamedTuple):
+    """A compiled batch: a function of its arguments, and a few words about it."""
+
+    call: Callable[..., list[Array]]
+    summary: str
+
+
+def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
+    """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
+    program = translate(jaxpr, {"log": logarithm})
+    levels = batch or ((1, (False,) * len(jaxpr.invars)),)
+    sizes = [size for size, _ in levels]
+    across = sizes.index(max(sizes))
+    width, workers = _shape_of_work(program, math.prod(sizes), sizes[across])
+
+    # How many entries each buffer moves on by, for one step along each level of the batch.
+    mapped = np.array([[*maps, *[True] * len(program.results)] for _, maps in levels]).T
+    buffers = [*program.arguments, *program.results]
+    extents = np.where(mapped, sizes, 1)
+    inner = np.cumprod(extents[:, ::-1], axis=1)[:, ::-1] // extents
+    strides = np.array([x.size for x in buffers])[:, None] * inner * mapped
+
+    printer = Printer(program, width, strides[:, across].tolist(), linker.vector_bytes())
+    if len(printer.lines) > BUDGET:
+        raise Unsupported(f"it has {len(printer.lines):,} instructions, past the budget of {BUDGET:,}")
+    steps = strides * np.array([x.dtype.itemsize for x in buffers])[:, None]
+    units, scratch = math.prod(sizes) // sizes[across] * (sizes[across] // width), program.scratch * width
+    workers = min(workers, units)
+    text = _MODULE.format(
+        declared="\n".join(sorted(printer.declared)),
+        body="\n".join([*_pointers(sizes, across, steps), *printer.lines]),
+        blocks=sizes[across] // width,
+        width=width,
+        final=sizes[across] - width,
+        counts=", ".join(f"i64 {n}" for n in (len(jaxpr.invars), len(jaxpr.outvars) + 1, units, workers, scratch)),
+        bits=8 * linker.vector_bytes(),
+    )
+    outer = tuple(size for size, _ in batch)
+    shapes = [jax.ShapeDtypeStruct(outer + v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
+    # XLA allocates the scratch, as one more result, and so reports it and any failure to get it.
+    call = jax.ffi.ffi_call(linker.target_for(text), [*shapes, jax.ShapeDtypeStruct((workers, scratch), np.uint8)])
+    summary = f"{len(printer.lines):,} instructions; lanes: {width}; threads: {workers}"
+    return Kernel(lambda *args: list(call(*args))[:-1], summary)
+
+
+def _shape_of_work(program: Program, series: int, across: int) -> tuple[int, int]:
+    """How many series a vector holds, and how many threads there are."""
+    total, in_rows = _operations(program.top)
+    workers = _cores() if series * total >= WORTH_A_THREAD else 1
+    doubles = any(node.dtype == FLOAT64 for node in walk(program.top) if node.dtype)
+    most = min(linker.vector_bytes() // (8 if doubles else 4), across, series // workers)
+    return (1 if 2 * in_rows > total else 1 << (max(most, 1).bit_length() - 1)), workers
+
+
+def _operations(scope: Scope) -> tuple[int, int]:
+    """How many a series runs if no rare arm is taken, and how many of those are in long rows."""
+    total, in_rows = len(scope.body), 0
+    for node in scope.body:
+        if node.inner:
+            rounds = node.detail.rounds if node.op == "loop" else 1
+            inside, rows = _operations(node.inner[-1])
+            is_row = node.op == "loop" and node.detail.independent and rounds >= LONG_ROW
+            total, in_rows = total + rounds * inside, in_rows + rounds * (inside if is_row else rows)
+    return total, in_rows
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _pointers(sizes: Sequence[int], across: int, steps: np.ndarray) -> list[str]:
+    """Point each `%buffer{i}` at the series `%first` of the row `%row` of the batch."""
+    lines, later = [f"%index{across} = add i64 %first, 0"], 1
+    for level in reversed(range(len(sizes))):
+        if level != across:
+            lines += [f"%rows{level} = udiv i64 %row, {later}", f"%index{level} = urem i64 %rows{level}, {sizes[level]}"]
+            later *= sizes[level]
+    for i, row in enumerate(steps.tolist()):
+        names = [f"%buffer{i}.{level}" for level in range(len(row))] + [f"%buffer{i}"]
+        lines += [f"%data{i} = getelementptr ptr, ptr %data, i64 {i}", f"{names[0]} = load ptr, ptr %data{i}"]
+        for level, step in enumerate(row):
+            lines.append(f"{names[level + 1]} = getelementptr [{step} x i8], ptr {names[level]}, i64 %index{level}")
+    return lines
+
+
+_MODULE = """
+{declared}
+declare ptr @jaxrls_dispatch(ptr, ptr, i64, i64, i64, i64, i64)
+
+define private void @series(ptr noalias %data, ptr noalias %scratch, i64 %row, i64 %first) nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm" {{
+start:
+{body}
+ret void
+}}
+
+; A unit is one vector of series. What a row has left over is done in a vector that overlaps the
+; last, by the same thread.
+define private void @unit(ptr %data, ptr %scratch, i64 %unit) nounwind {{
+start:
+  %row = udiv i64 %unit, {blocks}
+  %block = urem i64 %unit, {blocks}
+  %first = mul i64 %block, {width}
+  call void @series(ptr %data, ptr %scratch, i64 %row, i64 %first)
+  %after = sub i64 {final}, %first
+  %some = icmp ne i64 %after, 0
+  %few = icmp slt i64 %after, {width}
+  %left = and i1 %some, %few
+  br i1 %left, label %rest, label %leave
+rest:
+  call void @series(ptr %data, ptr %scratch, i64 %row, i64 {final})
+  br label %leave
+leave:
+  ret void
+}}
+
+define ptr @handler(ptr %frame) nounwind {{
+  %error = call ptr @jaxrls_dispatch(ptr %frame, ptr @unit, {counts})
+  ret ptr %error
+}}
+"""

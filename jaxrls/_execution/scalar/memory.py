@@ -1,0 +1,114 @@
+"""Write each array where it will be wanted, rather than copy it there, and lay out the scratch."""
+
+import collections
+from typing import NamedTuple
+
+from .program import Buffer, Node, Position, Program, Scope, buffer_of
+
+#: Buffers start on a cache line.
+ALIGNMENT = 64
+
+
+class Access(NamedTuple):
+    """The span of the program's text, as seen from some scope, in which a buffer is touched."""
+
+    first: int
+    last: int
+    node: Node
+
+
+def lay_out(program: Program) -> None:
+    spans: dict[Node, tuple[int, int]] = {}
+    _number(program.top, spans)
+    accesses = collections.defaultdict(list)
+    for node in spans:
+        if node.op in ("load", "store"):
+            accesses[buffer_of(node)].append(node)
+
+    def seen_from(scope: Scope, buffer: Buffer) -> list[Access]:
+        inside = (x for x in accesses[buffer] if scope.holds(x.scope))
+        return sorted((Access(*spans[_statement(scope, x)], x) for x in inside), key=lambda x: x[0])
+
+    copies = [node for node in spans if node.op == "loop" and node.detail.copies]
+    for copy in sorted(copies, key=lambda node: node.serial):
+        source, target, start = copy.detail.copies
+        (source, _), (target, base) = source.resolved(), target.resolved()
+        if source is target or not _may_move(source, copy):
+            continue
+        if not _clash(copy, seen_from(copy.scope, source), seen_from(copy.scope, target), spans):
+            source.inside = target, base + start
+            accesses[target] += accesses.pop(source)
+    for copy in filter(_is_idle, copies):
+        copy.scope.body.remove(copy)
+
+    scratch = [x for x in list(accesses) if x.kind == "scratch" and accesses[x]]
+    program.scratch = _place({x: seen_from(x.scope, x) for x in scratch})
+
+
+def _number(scope: Scope, spans: dict[Node, tuple[int, int]]) -> None:
+    for node in scope.body:
+        spans[node] = first, _ = len(spans), 0
+        for inner in node.inner:
+            _number(inner, spans)
+        spans[node] = first, len(spans) - 1
+
+
+def _statement(scope: Scope, node: Node) -> Node:
+    """The node in the body of `scope` that is or holds `node`."""
+    return node if node.scope is scope else node.scope.chain[scope.depth + 1].owner
+
+
+def _may_move(source: Buffer, copy: Node) -> bool:
+    """Whether it is the copy's own, and its target is known before it is first written."""
+    original, _, start = copy.detail.copies
+    terms = start.terms if isinstance(start, Position) else ()
+    own = source.kind == "scratch" and source.scope is copy.scope and source.size == original.size
+    return own and all(node.op == "index" for node, _ in terms)
+
+
+def _clash(copy: Node, source: list[Access], target: list[Access], spans: dict) -> bool:
+    """Whether the two buffers must ever hold different things, apart from what is never read."""
+    first, last = spans[copy]
+    writes = [x for x in source if x.node.op == "store"]
+    if not writes or writes[-1].first > last:
+        return True
+    # A buffer that starts as a copy of the target is the same until it is changed.
+    origin = writes[0].node.scope.owner
+    if origin and origin.op == "loop" and origin.scope is copy.scope and origin.detail.copies:
+        ends = origin.detail.copies, copy.detail.copies
+        if ends[0][0].resolved()[0] is ends[1][1].resolved()[0] and _is_whole(ends[0][0], ends[1][1]):
+            changes = [x.first for x in writes[1:]] + [x.first for x in target if x.node.op == "store" and x.first > writes[0].last]
+            writes = [Access(min(changes), 0, copy)]
+    return any(
+        writes[0].first <= x.last and x.first < first
+        or (x.node.op == "store" and last < x.first <= source[-1].last)
+        for x in target
+    )
+
+
+def _is_whole(*buffers: Buffer) -> bool:
+    return all(x.size == x.resolved()[0].size for x in buffers)
+
+
+def _is_idle(copy: Node) -> bool:
+    source, target, start = copy.detail.copies
+    (source, here), (target, there) = source.resolved(), target.resolved()
+    return source is target and there + start + here * -1 == 0
+
+
+def _place(lives: dict[Buffer, list[Access]]) -> int:
+    """Give each buffer the first gap among those that are in use with it. Gives the total size."""
+    spans = {x: (life[0].first, max(a.last for a in life)) for x, life in lives.items()}
+    in_use: list[tuple[int, int, int]] = []
+    total = 0
+    for buffer in sorted(spans, key=spans.__getitem__):
+        (first, last), start = spans[buffer], 0
+        size = -(-buffer.size * buffer.dtype.itemsize // ALIGNMENT) * ALIGNMENT
+        in_use = sorted(x for x in in_use if x[2] >= first)
+        for begins, ends, _ in in_use:
+            if start + size <= begins:
+                break
+            start = max(start, ends)
+        buffer.detail, total = start, max(total, start + size)
+        in_use.append((start, start + size, last))
+    return total

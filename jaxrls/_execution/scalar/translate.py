@@ -1,0 +1,119 @@
+"""Evaluate a jaxpr on tensors, which leaves its scalar program behind."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from . import arithmetic, control, shapes, sums, tensors
+from .builder import Builder
+from .memory import lay_out
+from .program import Program, Unsupported
+from .schedule import schedule
+from .tensors import Tensor
+
+CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
+#: Under this name, a select is made a branch. What only its last case needs then moves into that.
+RARE = "jaxrls_rare"
+IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
+
+
+def translate(jaxpr: Any, expansions: Mapping[str, Callable] = {}) -> Program:
+    """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none."""
+    b = Builder(expansions)
+    arguments, results = (
+        [tensors.allocated(b, v.aval.shape, v.aval.dtype, kind, i) for i, v in enumerate(variables)]
+        for kind, variables in (("argument", jaxpr.invars), ("result", jaxpr.outvars))
+    )
+    for result, x in zip(results, _run(b, jaxpr, arguments), strict=True):
+        tensors.write(b, result, x)
+    buffers: Any = ([x.buffer for x in xs] for xs in (arguments, results))
+    program = Program(b.top, *buffers)
+    schedule(program)
+    lay_out(program)
+    return program
+
+
+def constant_entries(function: Callable, *args: Any) -> list[np.ndarray]:
+    """For each array that `function` gives, the entries that no argument changes, and else NaN."""
+    b, closed = Builder({}, small=np.inf), jax.make_jaxpr(function)(*args)
+    given = [tensors.allocated(b, x.shape, x.dtype) for x in closed.in_avals]
+    return [
+        np.array([node.value for node in tensors.entries_of(b, x)], float).reshape(x.shape)
+        for x in _run(b, closed, given)
+    ]
+
+
+def _run(b: Builder, closed: Any, args: Sequence[Tensor]) -> list[Tensor]:
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = dict(zip(jaxpr.invars, args, strict=True))
+    for v, const in zip(jaxpr.constvars, consts, strict=True):
+        values[v] = tensors.constant(b, const, v.aval.dtype)
+
+    def value(v: Any) -> Tensor:
+        return tensors.constant(b, v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
+
+    for eqn in jaxpr.eqns:
+        found = _equation(b, eqn, [value(v) for v in eqn.invars])
+        values.update(zip(eqn.outvars, found, strict=True))
+    return [value(v) for v in jaxpr.outvars]
+
+
+def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
+    name, params = eqn.primitive.name, eqn.params
+    if name in CALLS:
+        return _run(b, params.get("jaxpr") or params["call_jaxpr"], args)
+    if name in IDENTITIES:
+        return args
+    if name == "stop_gradient":
+        return [dataclasses.replace(args[0], stopped=args[0])]
+    if name == "jaxrls_constant":
+        return [tensors.constant(b, params["pattern"].array, eqn.outvars[0].aval.dtype)]
+    if name == "platform_index":
+        choices = [not names or "cpu" in names for names in params["platforms"]]
+        return [tensors.constant(b, choices.index(True), eqn.outvars[0].aval.dtype)]
+    with b.at(b.home(args)):
+        # What is the same in every round of a loop is worked out once, before it.
+        args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
+        if name in ("scan", "cond"):
+            return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
+        if name == "select_n" and RARE in str(eqn.source_info.name_stack):
+            which = tensors.entries_of(b, args[0])[0]
+            if not args[0].ndim and which.value is None:
+                return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], args[1:])
+        out = eqn.outvars[0].aval
+        tensors.real_type(out.dtype)
+        if rule := shapes.RULES.get(name) or sums.RULES.get(name):
+            found = rule(b, out, *args, **params)
+            return found if eqn.primitive.multiple_results else [found]
+        return [_elementwise(b, name, out, args, params)]
+
+
+def _elementwise(b: Builder, name: str, out: Any, args: list[Tensor], params: dict) -> Tensor:
+    if name == "sub" and args[1].stopped is args[0]:
+        # This is how a value is given the derivatives of another, and it is meant to be zero.
+        zero = arithmetic.converted(b, b.blank(tensors.real_type(out.dtype)), out.dtype)
+        return tensors.spread(b, tensors.table(b, (), out.dtype, [zero]), out.shape, [])
+    rule = arithmetic.rule_for(name, [x.dtype for x in args], params)
+    if rule is None or params.get("out_dtype") not in (None, args[0].dtype):
+        raise Unsupported(f"it uses {name} on {', '.join(str(x.dtype) for x in args)}")
+    large = [x for x in args if x.size > 1]
+    # A constant mask keeps its pattern, however large it is.
+    patterned = name == "select_n" and args[0] in large and _is_constant(args[0])
+    patterned |= bool(large) and all(x.entries is not None and x.size == out.size for x in large)
+    args = [x if x.shape == out.shape else shapes.broadcast(b, out, x, range(x.ndim)) for x in args]
+    if patterned:
+        args = [tensors.table(b, x.shape, x.dtype, tensors.entries_of(b, x)) for x in args]
+    return tensors.mapped(b, functools.partial(rule, b), out.dtype, *args)
+
+
+def _in_loop(b: Builder, x: Tensor) -> bool:
+    return b.home([x]) is not b.scope
+
+
+def _is_constant(x: Tensor) -> bool:
+    return x.entries is not None and all(node.value is not None for node in x.entries)
