@@ -165,9 +165,7 @@ def joseph(P: Array, h: Array, r: Array, K: Array, Ph: Array) -> Array:
     """(I − K h) P (I − K h)ᴴ + K r Kᴴ, in O(n²). It holds for any gain K."""
     left = P - outer(K, Ph.conj())
     right = left @ h.conj() - r * K
-    variances = diagonal(P) - (K * Ph.conj()).real - (right * K.conj()).real
-    cancelled = jnp.where(r == 0, diagonal(P), 0)
-    return _zero_if_certain(one_triangle(left - outer(right, K.conj())), variances, cancelled)
+    return _after_exact(r == 0, P, left - outer(right, K.conj()))
 
 
 class Joseph(CovarianceForm):
@@ -181,9 +179,7 @@ class Standard(CovarianceForm):
     """P ← (I − K H) P, the cheapest, which cancels against a wide prior."""
 
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
-        P, before = one_triangle(self.P - outer(K, Ph.conj())), diagonal(self.P)
-        after = before - (K * Ph.conj()).real
-        return replace(self, P=_zero_if_certain(P, after, jnp.where(r == 0, before, 0)))
+        return replace(self, P=_after_exact(r == 0, self.P, self.P - outer(K, Ph.conj())))
 
 
 class Information(CovarianceForm):
@@ -279,14 +275,20 @@ def without_rounding(
 ) -> Inexact[Array, "n n"]:
     """P with zeros for the variances that are negative, or the last few bits, of `cancelled`."""
     lost = diagonal(P) < 16 * eps(P) * cancelled
-    return _zero_if_certain(P, diagonal(P), jnp.where(lost, cancelled, 0))
+    return _zero_if_certain(P, lost.any(), jnp.where(lost, cancelled, 0))
 
 
-def _zero_if_certain(P: Array, variances: Array, cancelled: Array) -> Array:
+def _after_exact(exact: Array, before: Array, P: Array) -> Array:
+    """P, without the rounding that an `exact` measurement has left of the variances `before`."""
+    return _zero_if_certain(one_triangle(P), exact, jnp.where(exact, diagonal(before), 0))
+
+
+def _zero_if_certain(P: Array, any_cancelled: Array, cancelled: Array) -> Array:
     """P with exact zeros for each state whose variance is what rounding left of `cancelled`."""
+    fixed = jax.lax.stop_gradient(P)
+    variances = diagonal(fixed)
     certain = (variances < _rounding(P) * cancelled) & (variances > -(eps(P) ** 0.5) * cancelled)
     # The covariances of a variance that has underflowed would make others negative.
-    certain |= jnp.abs(variances) < jnp.finfo(P.dtype).tiny
-    fixed = jax.lax.stop_gradient(P)
-    cleared = jnp.where(certain[:, None] | certain[None, :], 0, fixed)
-    return straight_through(mended(certain.any(), cleared, fixed), P)
+    faint = jnp.abs(variances) < jnp.finfo(P.dtype).tiny
+    cleared = jnp.where((certain | faint)[:, None] | (certain | faint)[None, :], 0, fixed)
+    return straight_through(mended(any_cancelled | faint.any(), cleared, fixed), P)

@@ -41,7 +41,7 @@ class Excitation(NamedTuple):
         squares = jnp.where(present[:, None], abs2(H), 0)
         power = jnp.where(present.any(), squares.sum(axis=0), self.power)
         moved = power != self.power
-        level = self.level + jnp.where(moved, power - self.level, 0) / jnp.maximum(age, 1)
+        level = self.level + jnp.where(moved, power - self.level, 0) * (1 / jnp.maximum(age, 1))
         quiet = ~moved & (power > 0) & (power < QUIET * level)
         stuck = quiet.any() & (age > 0) & jnp.all(triangle.d > 0)
         anchor = jnp.where(stuck, self.anchor, mean)

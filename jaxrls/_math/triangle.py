@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps
-from .._execution import after, loop, when, zeros_until
+from .._execution import after, loop, mended, when, zeros_until
 from .numerics import divide, root, straight_through, substitute
 
 #: A square below this share of another is faint beside it.
@@ -90,25 +90,23 @@ class Triangle(NamedTuple):
             noise |= (d == 0) & (news <= least)
             # A zero that the data really holds keeps its derivative.
             starved = noise & (d <= tolerance * weight * size**2)
-            x = straight_through(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
+            cleaned = straight_through(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
+            x = mended((jnp.abs(x) <= blur) | (d == 0), cleaned, x)
 
             wx = w * x.conj()
             new_d = d + (wx * x).real
             scale = divide(1.0, new_d)
             c, s = d * scale, wx * scale
-            c = jnp.where(new_d == d, straight_through(jnp.ones_like(d), c), c)
+            c = mended(new_d == d, straight_through(jnp.ones_like(d), c), c)
             v, magnitude, row = (after(i, width, a) for a in (v, magnitude, row))
             rest = v - x * row
             # Equal in theory: row + s rest keeps small steps, c row + s v survives large ones.
-            small_step = ~(present & (c <= 0.5))
-            kept, s = jnp.where(small_step, 1, c), jnp.where(present, s, 0)
-            move = s * jnp.where(c <= 0.5, v, rest)
+            large_step, s = present & (c <= 0.5), jnp.where(present, s, 0)
+            move = s * rest if lost is None else s * rest + after(i, width, lost)
+            new_row = mended(large_step, c * row + s * v, row + move)
             if lost is not None:
-                move += jnp.where(small_step, after(i, width, lost), 0)
-            new_row = kept * row + move
-            if lost is not None:
-                missed = jax.lax.stop_gradient(jnp.where(small_step, move - (new_row - row), 0))
-                lost = zeros_until(i, width, missed)
+                missed = mended(large_step, jnp.zeros_like(row), move - (row + move - row))
+                lost = zeros_until(i, width, jax.lax.stop_gradient(missed))
             magnitude += jnp.maximum(jnp.abs(x), jnp.abs(sample[i])) * jnp.abs(row)
             return (rest, magnitude, w * c), (
                 jnp.where(present, new_d, d),

@@ -21,8 +21,9 @@
 declare ptr @malloc(i64)
 declare void @free(ptr)
 declare i32 @jaxrls_yield()
+declare i32 @jaxrls_advise(ptr, i64, i32)
 
-define ptr @jaxrls_dispatch(ptr %frame, ptr %unit, i64 %arguments, i64 %results, i64 %units, i64 %workers, i64 %bytes) {
+define ptr @jaxrls_dispatch(ptr %frame, ptr %unit, i64 %arguments, i64 %results, i64 %units, i64 %workers, i64 %bytes, ptr %sizes) {
 start:
   %extension.at = getelementptr %Frame, ptr %frame, i32 0, i32 1
   %extension = load ptr, ptr %extension.at
@@ -73,6 +74,7 @@ fill:
   %out.data = getelementptr ptr, ptr %in.data, i64 %arguments
   call void @take_data(ptr %in, ptr %in.data, i64 %arguments)
   call void @take_data(ptr %out, ptr %out.data, i64 %results)
+  call void @ask_for_huge_pages(ptr %out.data, ptr %sizes, i64 %results)
   ; The last result is the scratch.
   %past = getelementptr ptr, ptr %out.data, i64 %results
   %scratch.at = getelementptr ptr, ptr %past, i64 -1
@@ -126,6 +128,36 @@ take:
   store ptr %data, ptr %place
   %next = add i64 %i, 1
   br label %test
+leave:
+  ret void
+}
+
+; Faulting a large result in, page by page, can take longer than working it out. So advise the
+; system, as NumPy does, for each whose size is not given as zero. The advice may be ignored.
+define private void @ask_for_huge_pages(ptr %data, ptr %sizes, i64 %results) {
+start:
+  br label %test
+test:
+  %i = phi i64 [0, %start], [%next, %step]
+  %size.at = getelementptr i64, ptr %sizes, i64 %i
+  %size = load i64, ptr %size.at
+  %large = icmp ne i64 %size, 0
+  br i1 %large, label %advise, label %step
+advise:
+  %first.at = getelementptr ptr, ptr %data, i64 %i
+  %first = load i64, ptr %first.at
+  %past = add i64 %first, %size
+  %later = add i64 %first, 65535
+  %from = and i64 %later, -65536
+  %to = and i64 %past, -65536
+  %length = sub i64 %to, %from
+  %pages = inttoptr i64 %from to ptr
+  call i32 @jaxrls_advise(ptr %pages, i64 %length, i32 14)
+  br label %step
+step:
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, %results
+  br i1 %more, label %test, label %leave
 leave:
   ret void
 }

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ WORTH_A_THREAD = 200_000
 LONG_ROW = 16
 #: Where series share work, each lane holds this many.
 GROUP = 8
+#: A result of this many bytes is worth huge pages.
+HUGE = 2**22 if sys.platform == "linux" else math.inf
 
 
 class Kernel(NamedTuple):
@@ -36,39 +39,40 @@ class Kernel(NamedTuple):
 def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
     program = translate(jaxpr, {"log": logarithm})
+    used = [buffer.detail for buffer in program.arguments]
     levels = batch or ((1, (False,) * len(jaxpr.invars)),)
     sizes = [size for size, _ in levels]
     across = sizes.index(max(sizes))
     width, workers = _shape_of_work(program, math.prod(sizes), sizes[across])
 
-    # How many entries each buffer moves on by, for one step along each level of the batch.
-    mapped = np.array([[*maps, *[True] * len(program.results)] for _, maps in levels]).T
     buffers = [*program.arguments, *program.results]
-    extents = np.where(mapped, sizes, 1)
-    inner = np.cumprod(extents[:, ::-1], axis=1)[:, ::-1] // extents
-    strides = np.array([x.size for x in buffers])[:, None] * inner * mapped
+    mapped = [[maps[i] for _, maps in levels] for i in used] + [sizes] * len(program.results)
+    strides = [_strides(x.size, sizes, maps) for x, maps in zip(buffers, mapped, strict=True)]
+    printer = Printer(program, width, [x[across] for x in strides], linker.vector_bytes())
+    if (count := len(printer.lines)) > BUDGET:
+        raise Unsupported(f"it has {count:,} instructions, past the budget of {BUDGET:,}")
 
-    printer = Printer(program, width, strides[:, across].tolist(), linker.vector_bytes())
-    if len(printer.lines) > BUDGET:
-        raise Unsupported(f"it has {len(printer.lines):,} instructions, past the budget of {BUDGET:,}")
-    steps = strides * np.array([x.dtype.itemsize for x in buffers])[:, None]
-    units, scratch = math.prod(sizes) // sizes[across] * (sizes[across] // width), program.scratch * width
-    workers = min(workers, units)
+    units = math.prod(sizes) // sizes[across] * (sizes[across] // width)
+    workers, scratch = min(workers, units), program.scratch * width
+    outer = tuple(size for size, _ in batch)
+    shapes = [jax.ShapeDtypeStruct(outer + v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
+    # XLA allocates the scratch, as one more result, and so reports it and any failure to get it.
+    shapes.append(jax.ShapeDtypeStruct((workers, scratch), np.uint8))
+    lengths = [x.size * x.dtype.itemsize for x in shapes]
+    steps = [[n * x.dtype.itemsize for n in row] for x, row in zip(buffers, strides, strict=True)]
     text = _MODULE.format(
         declared="\n".join(sorted(printer.declared)),
+        huge=f"[{len(shapes)} x i64] [{_integers([n * (n >= HUGE) for n in lengths])}]",
+        bits=8 * linker.vector_bytes(),
         body="\n".join([*_pointers(sizes, across, steps), *printer.lines]),
         blocks=sizes[across] // width,
         width=width,
         final=sizes[across] - width,
-        counts=", ".join(f"i64 {n}" for n in (len(jaxpr.invars), len(jaxpr.outvars) + 1, units, workers, scratch)),
-        bits=8 * linker.vector_bytes(),
+        counts=_integers([len(used), len(shapes), units, workers, scratch]),
     )
-    outer = tuple(size for size, _ in batch)
-    shapes = [jax.ShapeDtypeStruct(outer + v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
-    # XLA allocates the scratch, as one more result, and so reports it and any failure to get it.
-    call = jax.ffi.ffi_call(linker.target_for(text), [*shapes, jax.ShapeDtypeStruct((workers, scratch), np.uint8)])
-    summary = f"{len(printer.lines):,} instructions; lanes: {width}; threads: {workers}"
-    return Kernel(lambda *args: list(call(*args))[:-1], summary)
+    call = jax.ffi.ffi_call(linker.target_for(text), shapes)
+    summary = f"{count:,} instructions; lanes: {width}; threads: {workers}"
+    return Kernel(lambda *args: list(call(*(args[i] for i in used)))[:-1], summary)
 
 
 def _shape_of_work(program: Program, series: int, across: int) -> tuple[int, int]:
@@ -88,7 +92,8 @@ def _operations(scope: Scope) -> tuple[int, int]:
             rounds = node.detail.rounds if node.op == "loop" else 1
             inside, rows = _operations(node.inner[-1])
             is_row = node.op == "loop" and node.detail.independent and rounds >= LONG_ROW
-            total, in_rows = total + rounds * inside, in_rows + rounds * (inside if is_row else rows)
+            total += rounds * inside
+            in_rows += rounds * (inside if is_row else rows)
     return total, in_rows
 
 
@@ -96,26 +101,41 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _pointers(sizes: Sequence[int], across: int, steps: np.ndarray) -> list[str]:
+def _strides(size: int, sizes: Sequence[int], mapped: Sequence[Any]) -> list[int]:
+    """How many entries a buffer moves on by, for one step along each level of the batch."""
+    extents = [n if is_mapped else 1 for n, is_mapped in zip(sizes, mapped, strict=True)]
+    return [size * math.prod(extents[i + 1 :]) * bool(m) for i, m in enumerate(mapped)]
+
+
+def _pointers(sizes: Sequence[int], across: int, steps: list[list[int]]) -> list[str]:
     """Point each `%buffer{i}` at the series `%first` of the row `%row` of the batch."""
     lines, later = [f"%index{across} = add i64 %first, 0"], 1
     for level in reversed(range(len(sizes))):
         if level != across:
-            lines += [f"%rows{level} = udiv i64 %row, {later}", f"%index{level} = urem i64 %rows{level}, {sizes[level]}"]
+            lines.append(f"%rows{level} = udiv i64 %row, {later}")
+            lines.append(f"%index{level} = urem i64 %rows{level}, {sizes[level]}")
             later *= sizes[level]
-    for i, row in enumerate(steps.tolist()):
+    for i, row in enumerate(steps):
         names = [f"%buffer{i}.{level}" for level in range(len(row))] + [f"%buffer{i}"]
-        lines += [f"%data{i} = getelementptr ptr, ptr %data, i64 {i}", f"{names[0]} = load ptr, ptr %data{i}"]
+        lines.append(f"%data{i} = getelementptr ptr, ptr %data, i64 {i}")
+        lines.append(f"{names[0]} = load ptr, ptr %data{i}")
         for level, step in enumerate(row):
-            lines.append(f"{names[level + 1]} = getelementptr [{step} x i8], ptr {names[level]}, i64 %index{level}")
+            moved = f"getelementptr [{step} x i8], ptr {names[level]}, i64 %index{level}"
+            lines.append(f"{names[level + 1]} = {moved}")
     return lines
+
+
+def _integers(values: Sequence[int]) -> str:
+    return ", ".join(f"i64 {n}" for n in values)
 
 
 _MODULE = """
 {declared}
-declare ptr @jaxrls_dispatch(ptr, ptr, i64, i64, i64, i64, i64)
+declare ptr @jaxrls_dispatch(ptr, ptr, i64, i64, i64, i64, i64, ptr)
+@huge = private constant {huge}
+attributes #0 = {{ nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm" }}
 
-define private void @series(ptr noalias %data, ptr noalias %scratch, i64 %row, i64 %first) nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm" {{
+define private void @series(ptr %data, ptr noalias %scratch, i64 %row, i64 %first) #0 {{
 start:
 {body}
 ret void
@@ -142,7 +162,7 @@ leave:
 }}
 
 define ptr @handler(ptr %frame) nounwind {{
-  %error = call ptr @jaxrls_dispatch(ptr %frame, ptr @unit, {counts})
+  %error = call ptr @jaxrls_dispatch(ptr %frame, ptr @unit, {counts}, ptr @huge)
   ret ptr %error
 }}
 """

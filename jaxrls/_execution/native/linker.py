@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import hashlib
-import importlib.resources
+import pathlib
 import sys
 import threading
 from typing import Any
@@ -62,10 +62,12 @@ def _link(name: str, text: str, level: int, export: str, imports: dict[str, int]
 
 
 def _dispatcher() -> int:
-    text = importlib.resources.files(__package__).joinpath("dispatch.ll").read_text()
+    text = pathlib.Path(__file__).with_name("dispatch.ll").read_text()
     system: Any = ctypes.CDLL("kernel32" if sys.platform == "win32" else None)
     pause = system.SwitchToThread if sys.platform == "win32" else system.sched_yield
-    imports: Any = {"jaxrls_yield": ctypes.cast(pause, ctypes.c_void_p).value}
+    # Only Linux is ever given advice.
+    functions = {"jaxrls_yield": pause, "jaxrls_advise": getattr(system, "madvise", pause)}
+    imports: Any = {name: ctypes.cast(f, ctypes.c_void_p).value for name, f in functions.items()}
     return _link("dispatch", text, 0, "jaxrls_dispatch", imports)
 
 

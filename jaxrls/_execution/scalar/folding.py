@@ -1,5 +1,6 @@
 """What can be worked out before the program runs. Every rule keeps NaN, bar those for blanks."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -78,6 +79,16 @@ def _or(b: Any, dtype: np.dtype, x: Node, y: Node) -> Node | None:
     return y if y.value else x
 
 
+def _extreme(comparison: str, b: Any, dtype: np.dtype, x: Node, y: Node) -> Node | None:
+    """Most of the cost of a maximum is in telling −0 from 0, which these cannot be."""
+    if dtype.kind != "f" or y.value is not None:
+        return None
+    if x.op == y.op == "abs" or any(z.op == "max" and (z.args[1].value or 0) > 0 for z in (x, y)):
+        larger = b.apply("select", b.apply(comparison, x, y), x, y)
+        return b.apply("select", b.apply("ne", x, x), x, larger)
+    return None
+
+
 def _convert(b: Any, dtype: np.dtype, x: Node) -> Node | None:
     if x.dtype == dtype:
         return x
@@ -120,6 +131,8 @@ _RULES: dict[str, Callable] = {
     "abs": _abs,
     "and": _and,
     "or": _or,
+    "max": functools.partial(_extreme, "gt"),
+    "min": functools.partial(_extreme, "lt"),
     "convert": _convert,
     "select": _select,
 }

@@ -10,6 +10,8 @@ PINNED = {"array", "branch", "carry", "index", "join", "last", "loop", "store"}
 
 def schedule(program: Program) -> None:
     live = sorted(_live(program.results), key=lambda node: node.serial)
+    read = {node.detail for node in live if node.op == "array"}
+    program.arguments = [buffer for buffer in program.arguments if buffer in read]
     used_in: dict[Node, Scope] = {}
     # A carry is the one node that is older than something that it uses.
     for node in (*(x for x in live if x.op == "carry"), *reversed(live)):

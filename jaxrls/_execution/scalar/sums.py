@@ -125,9 +125,7 @@ def _total(
             columns = list(itertools.product(*chosen))
             places = np.array(columns, object).reshape(len(columns), axis).T
             found = read(b, terms, np.vstack([np.tile(index, len(columns)), places.repeat(count, 1)]))
-            for i, term in enumerate(found):
-                totals[i % count] = term if totals[i % count] is neutral else combine(b, totals[i % count], term)
-            return totals
+            return [_fold(b, combine, neutral, [x, *found[i::count]], straight) for i, x in enumerate(totals)]
         size, group = extent[axis], max(TERMS // (count * math.prod(extent[axis + 1 :]) or 1), 1)
         rounds = size // group if size >= 2 * group and not straight and unrolled is None else 0
         if rounds:
@@ -154,6 +152,14 @@ def _total(
     sums = tensors.allocated(b, shape, terms.dtype)
     tensors.write(b, sums, Tensor(shape, terms.dtype, b.scope, formula=formula), groups)
     return sums
+
+
+def _fold(b: Builder, combine: Callable, neutral: Entry, terms: list[Entry], halve: bool) -> Entry:
+    """Two halves can be summed side by side, which a short chain of small sums is waiting for."""
+    terms = [x for x in terms if x != neutral] or [neutral]
+    middle = len(terms) // 2 if halve and len(terms) >= 4 else 0
+    halves = (functools.reduce(functools.partial(combine, b), x) for x in (terms[:middle], terms[middle:]) if x)
+    return functools.reduce(functools.partial(combine, b), halves)
 
 
 def _by_strands(b: Builder, combine: Callable, neutral: Entry, terms: Tensor) -> Tensor:
