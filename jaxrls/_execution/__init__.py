@@ -17,6 +17,8 @@ from .driver import (
     sums_before,
     when,
     with_derivatives_of,
+    with_row,
+    within_triangle,
     zeros_until,
 )
 from .patterns import Pattern
@@ -43,5 +45,7 @@ __all__ = [
     "vary_together",
     "when",
     "with_derivatives_of",
+    "with_row",
+    "within_triangle",
     "zeros_until",
 ]

@@ -150,6 +150,20 @@ def zeros_until(i: Array | int, size: int, end: Array) -> Array:
     return jnp.where(jnp.arange(size) > i, end, 0)
 
 
+def with_row(i: Array | int, matrix: Array, row: Array) -> Array:
+    """`matrix` with another row `i`, which counts a `loop`'s rounds."""
+    if isinstance(i, int):
+        return jnp.concatenate([matrix[:i], row[None], matrix[i + 1 :]])
+    return jax.lax.dynamic_update_index_in_dim(matrix, row, i, 0)
+
+
+def within_triangle(i: Array | int, row: Array, lower: bool) -> Array:
+    """Row `i` of a strict triangle, in a form that lets straight-line code skip its zeros."""
+    if not isinstance(i, int):
+        return row
+    return jnp.where(jnp.arange(len(row)) < i if lower else jnp.arange(len(row)) > i, row, 0)
+
+
 def sums_before(terms: Array, order: Array) -> Array:
     """For each row of `terms`, the sum of those whose `order` is lower. Ties may go either way."""
     if len(terms) <= MASKED_SUM:

@@ -15,7 +15,10 @@ from .._execution import loop, mended, one_triangle, seldom, when
 from . import diffuse, numerics
 from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
-from .start import Start
+from .start import CONDITION, Start
+
+#: With more states than this, the components of a measurement are taken together.
+MANY = 12
 
 
 class CovarianceForm(Belief):
@@ -143,9 +146,12 @@ class CovarianceForm(Belief):
         belief = replace(self._conditioned(h, r, K, Ph), mean=self.mean + outer(K, e))
         return belief, ScalarUpdate(e, s, jnp.array(False), K)
 
+    def _observe_all(self, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        return loop(lambda belief, row: belief._observe(*row), self, white)
+
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         before = replace(self.at_anchor(), P=one_triangle(self.P))
-        given, parts = loop(lambda belief, row: belief._observe(*row), before, white)
+        given, parts = before._observe_all(white)
         given = replace(given, P=one_triangle(given.P, hermitian), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
@@ -162,24 +168,47 @@ class CovarianceForm(Belief):
 
 
 def joseph(P: Array, h: Array, r: Array, K: Array, Ph: Array) -> Array:
-    """(I − K h) P (I − K h)ᴴ + K r Kᴴ, in O(n²). It holds for any gain K."""
-    left = P - outer(K, Ph.conj())
-    right = left @ h.conj() - r * K
-    return _after_exact(r == 0, P, left - outer(right, K.conj()))
+    """(I − K h) P (I − K h)ᴴ + K r Kᴴ, in O(n²) for each row of h. It holds for any gain K."""
+    left = P - _times_adjoint(K, Ph)
+    right = left @ adjoint(h) - r[None] * K
+    return _after_exact(r, P, left - _times_adjoint(right, K))
 
 
-class Joseph(CovarianceForm):
+class Plain(CovarianceForm):
+    """A form that carries nothing but P, and whose `_conditioned` also takes several rows."""
+
+    def _observe_all(self, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        """With many states, the same by matrix products, unless forming H P Hᴴ + R loses digits."""
+        (H, y, r, present), singly = white, CovarianceForm._observe_all
+        if len(self.P) <= MANY or len(H) == 1:
+            return singly(self, white)
+        HP = H @ self.P
+        S = HP @ adjoint(H) + diagonal_matrix(r)
+        L, s = numerics.ldl(S, present)
+
+        def at_once() -> tuple[Self, ScalarUpdate]:
+            W = numerics.substitute(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+            gains = (jnp.where(present, divide(1.0, s), 0)[:, None] * W @ HP).conj()
+            K, e = gains.T @ W, y - H @ self.mean
+            belief = replace(self._conditioned(H, r, K, adjoint(HP)), mean=self.mean + K @ e)
+            return belief, ScalarUpdate(W @ e, s, jnp.zeros_like(present), gains)
+
+        sound = jnp.all((r > 0) & (CONDITION * s > diagonal(S)))
+        return when(~sound, lambda: seldom(singly)(self, white), at_once)
+
+
+class Joseph(Plain):
     """P ← (I − K H) P (I − K H)ᴴ + K R Kᴴ, which forgives rounding in the gain."""
 
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
         return replace(self, P=joseph(self.P, h, r, K, Ph))
 
 
-class Standard(CovarianceForm):
+class Standard(Plain):
     """P ← (I − K H) P, the cheapest, which cancels against a wide prior."""
 
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
-        return replace(self, P=_after_exact(r == 0, self.P, self.P - outer(K, Ph.conj())))
+        return replace(self, P=_after_exact(r, self.P, self.P - _times_adjoint(K, Ph)))
 
 
 class Information(CovarianceForm):
@@ -278,8 +307,14 @@ def without_rounding(
     return _zero_if_certain(P, lost.any(), jnp.where(lost, cancelled, 0))
 
 
-def _after_exact(exact: Array, before: Array, P: Array) -> Array:
-    """P, without the rounding that an `exact` measurement has left of the variances `before`."""
+def _times_adjoint(a: Array, b: Array) -> Array:
+    """a bᴴ, for two matrices or two columns."""
+    return outer(a, b.conj()) if a.ndim == 1 else a @ adjoint(b)
+
+
+def _after_exact(r: Array, before: Array, P: Array) -> Array:
+    """P, without the rounding that a measurement with no noise r has left of what was `before`."""
+    exact = jnp.any(r == 0)
     return _zero_if_certain(one_triangle(P), exact, jnp.where(exact, diagonal(before), 0))
 
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import by_row, diagonal, eps
+from .._base import diagonal, eps
 from .._base.arrays import Tree
-from .._execution import loop, mended, scan
+from .._execution import loop, mended, scan, with_row, within_triangle
 
 
 def abs2(x: Array) -> Array:
@@ -133,12 +133,10 @@ def substitute(
     triangle: Inexact[Array, "n n"], b: Inexact[Array, "n *k"], *, lower: bool
 ) -> Inexact[Array, "n *k"]:
     """Solve (I + triangle) x = b, for a strictly lower or strictly upper triangle."""
-    index = jnp.arange(len(b))
 
     def solve(x: Array, row: tuple) -> tuple[Array, None]:
         i, entries, value = row
-        entries = jnp.where(index < i if lower else index > i, entries, 0)
-        return jnp.where(by_row(index == i, x), (value - entries @ x)[None], x), None
+        return with_row(i, x, value - within_triangle(i, entries, lower) @ x), None
 
     return loop(solve, b, (range(len(b)), triangle, b), reverse=not lower)[0]
 

@@ -2,10 +2,10 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..scalar.program import BOOL, INT64, Buffer, Node, Position, Program, Scope, buffer_of, walk
+from ..scalar.program import BOOL, Buffer, Node, Position, Program, Scope, buffer_of, walk
 from .instructions import instruction, library_function, literal, type_of
 from .lanes import Lanes
 
@@ -174,47 +174,44 @@ class Printer:
     # Control
 
     def loop(self, node: Node) -> None:
-        loop, here = node.detail, f"loop{next(self.counter)}"
-        carries = [x for x in loop.scope.body if x.op == "carry"]
-        firsts = [self.value(x.args[0], self.width(x)) for x in carries]
-        self.names.update({x: f"%{here}.{i}" for i, x in enumerate(carries)})
-        before, width = self.label, self.rounds_at_once(node)
-        self.lines.append(f"br label %{here}")
-        self.begin(here)
-        phis = len(self.lines)
-        self.names[loop.index] = f"%{here}.round"
-        if width == 1:
-            self.scope(loop.scope)
-        else:
-            if loop.rounds % width:  # The last vector overlaps the one before it.
-                self.declared.add("declare i64 @llvm.smin.i64(i64, i64)")
-                last = f"call i64 @llvm.smin.i64(i64 %{here}.round, i64 {loop.rounds - width})"
-                self.names[loop.index] = self.say(last)
+        loop, width = node.detail, 1
+        if loop.independent and self.lanes.width == 1:
+            sizes = [x.dtype.itemsize for x in walk(loop.scope) if x.op == "load"]
+            width = 2 * self.vector_bytes // max([4, *sizes])
+        whole = loop.rounds // width * width
+
+        def rounds(first: str, width: int) -> None:
+            self.names[loop.index] = first
+            if width == 1:
+                return self.scope(loop.scope)
             with self.aside(lanes=Lanes(width, steps={loop.index: 1}).spread(loop.scope)):
                 self.scope(loop.scope)
-        nexts = [self.value(x.args[1], self.width(x)) for x in carries]
-        following = self.say(f"add nuw nsw i64 %{here}.round, {width}")
-        again = self.say(f"icmp slt i64 {following}, {loop.rounds}")
+
+        if whole:
+            carries = [x for x in loop.scope.body if x.op == "carry"]
+            self.repeat(lambda first: rounds(first, width), width, whole, carries)
+        if whole < loop.rounds:
+            rounds(str(whole), loop.rounds - whole)
+
+    def repeat(self, body: Callable[[str], None], step: int, end: int, carries: list[Node]) -> None:
+        here, before = f"loop{next(self.counter)}", self.label
+        kinds = ["i64", *(type_of(x.dtype, self.width(x)) for x in carries)]
+        firsts = ["0", *(self.value(x.args[0], self.width(x)) for x in carries)]
+        names = [f"%{here}.{i}" for i in range(len(kinds))]
+        self.names.update(zip(carries, names[1:], strict=True))
+        self.lines.append(f"br label %{here}")
+        self.begin(here)
+        top = len(self.lines)
+        body(names[0])
+        nexts = [self.say(f"add nuw nsw i64 {names[0]}, {step}")]
+        nexts += [self.value(x.args[1], self.width(x)) for x in carries]
+        again = self.say(f"icmp ne i64 {nexts[0]}, {end}")
         self.lines.append(f"br i1 {again}, label %{here}, label %{here}.end")
-        passed = [(self.names[x], type_of(x.dtype, self.width(x))) for x in carries]
-        self.lines[phis:phis] = [
+        self.lines[top:top] = [
             f"{name} = phi {kind} [{first}, %{before}], [{later}, %{self.label}]"
-            for (name, kind), first, later in zip(
-                [(f"%{here}.round", type_of(INT64)), *passed], ["0", *firsts], [following, *nexts], strict=True
-            )
+            for name, kind, first, later in zip(names, kinds, firsts, nexts, strict=True)
         ]
         self.begin(f"{here}.end")
-
-    def rounds_at_once(self, node: Node) -> int:
-        """Up to two vectors' worth, if that wastes little on the last of them."""
-        loop = node.detail
-        if not loop.independent or self.lanes.width > 1:
-            return 1
-        size = max(4, *(x.dtype.itemsize for x in walk(loop.scope) if x.op == "load"), 4)
-        full = self.vector_bytes // size
-        if loop.rounds >= 2 * full and -loop.rounds % (2 * full) <= max(full - 1, loop.rounds // 8):
-            return 2 * full
-        return min(full, 1 << (loop.rounds.bit_length() - 1))
 
     def branch(self, node: Node) -> None:
         (then, otherwise), here = node.inner, f"branch{next(self.counter)}"

@@ -10,7 +10,7 @@ from typing import Any
 
 from .builder import Builder, position_of
 from .program import BOOL, Node, Scope, Unsupported
-from .tensors import Tensor, allocated, by_part, entries_of, renewed, row, table, write
+from .tensors import Tensor, allocated, by_part, entries_of, renewed, row, stored, table, write
 
 #: Translates a jaxpr, given its arguments.
 Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
@@ -31,6 +31,7 @@ def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
             for x, own in zip(firsts, held, strict=True)
         ]
         out = run(body, [*consts, *carries, *(row(b, x, t) for x in xs)])
+        out[:n_carries] = [stored(b, x) if _is_large(b, x) else x for x in out[:n_carries]]
         for y, x in zip(ys, out[n_carries:], strict=True):
             write(b, row(b, y, t), x)
         following = _assign(b, held, out[:n_carries])
@@ -58,17 +59,18 @@ def branch(
         usual = usually(args)
     # What the usual arm only hands on is changed in place by the other, and so costs nothing.
     held: list[Any] = []
+    changed: dict[Tensor, Tensor] = {}
     for i, x in enumerate(usual):
         if _is_large(b, x) and x in args:
-            usual[i] = own = _variable(b, x)
-            held.append(own)
-            args = [own if arg is x else arg for arg in args]
+            changed[x] = usual[i] = _variable(b, x)
+            held.append(usual[i])
         else:
             held.append(allocated(b, x.shape, x.dtype) if _is_large(b, x) else None)
     with b.at(otherwise):
         second = _assign(b, held, usual)
     with b.at(then):
-        first = _assign(b, held, rarely(args))
+        b.known.update({x: renewed(b, own) for x, own in changed.items()})
+        first = _assign(b, held, rarely([b.known[x] if x in changed else x for x in args]))
     join = functools.partial(b.join, b.branch(condition, then, otherwise))
     return [
         renewed(b, own) if _is_large(b, x) else _like(b, x, join, *entries)

@@ -35,7 +35,7 @@ def lay_out(program: Program) -> None:
         (source, _), (target, base) = source.resolved(), target.resolved()
         if source is target or not _may_move(source, copy):
             continue
-        if not _clash(copy, seen_from(copy.scope, source), seen_from(copy.scope, target), spans):
+        if not _clash(copy, seen_from(copy.scope, source), seen_from(copy.scope, target), spans[copy]):
             source.inside = target, base + start
             accesses[target] += accesses.pop(source)
     for copy in filter(_is_idle, copies):
@@ -66,28 +66,45 @@ def _may_move(source: Buffer, copy: Node) -> bool:
     return own and all(node.op == "index" for node, _ in terms)
 
 
-def _clash(copy: Node, source: list[Access], target: list[Access], spans: dict) -> bool:
+def _clash(copy: Node, source: list[Access], target: list[Access], span: tuple[int, int]) -> bool:
     """Whether the two buffers must ever hold different things, apart from what is never read."""
-    first, last = spans[copy]
-    writes = [x for x in source if x.node.op == "store"]
-    if not writes or writes[-1].first > last:
+    writes, overwrites = ([x for x in side if x.node.op == "store"] for side in (source, target))
+    if not writes or writes[-1].first > span[1]:
         return True
-    # A buffer that starts as a copy of the target is the same until it is changed.
-    origin = writes[0].node.scope.owner
-    if origin and origin.op == "loop" and origin.scope is copy.scope and origin.detail.copies:
-        ends = origin.detail.copies, copy.detail.copies
-        if ends[0][0].resolved()[0] is ends[1][1].resolved()[0] and _is_whole(ends[0][0], ends[1][1]):
-            changes = [x.first for x in writes[1:]] + [x.first for x in target if x.node.op == "store" and x.first > writes[0].last]
-            writes = [Access(min(changes), 0, copy)]
-    return any(
-        writes[0].first <= x.last and x.first < first
-        or (x.node.op == "store" and last < x.first <= source[-1].last)
-        for x in target
-    )
+    if any(span[1] < x.first <= source[-1].last for x in overwrites):
+        return True
+    begins, spared = writes[0].first, set()
+    if _is_whole(copy.detail.copies[1]) and copy.detail.copies[0].size == copy.detail.copies[1].size:
+        if _is_copy_of(writes[0].node, copy):
+            # The two are the same until either is changed.
+            begins = min(x.first for x in (*writes[1:], *overwrites) if x.first > begins)
+        # An entry may be read in the very round that replaces it.
+        first = [x for x in writes if x.first == begins]
+        places = {_place_of(x.node) for x in first}
+        spared = {x for x in target if x.first == begins and _place_of(x.node) in places}
+        spared -= {*overwrites}
+    return any(begins <= x.first < span[0] and x not in spared for x in target)
 
 
-def _is_whole(*buffers: Buffer) -> bool:
-    return all(x.size == x.resolved()[0].size for x in buffers)
+def _is_copy_of(store: Node, copy: Node) -> bool:
+    """Whether `store` is that of an earlier copy, from the whole target of this one."""
+    loop = store.scope.owner
+    if loop is None or loop.op != "loop" or loop.scope is not copy.scope or not loop.detail.copies:
+        return False
+    original = loop.detail.copies[0]
+    return _is_whole(original) and original.resolved()[0] is copy.detail.copies[1].resolved()[0]
+
+
+def _place_of(access: Node) -> tuple:
+    if not _is_whole(buffer_of(access)):
+        return (access,)
+    if access.op == "load":
+        return access.scope, access.args[1], access.detail
+    return access.scope, access.args[0], access.detail[1]
+
+
+def _is_whole(buffer: Buffer) -> bool:
+    return buffer.size == buffer.resolved()[0].size
 
 
 def _is_idle(copy: Node) -> bool:

@@ -135,7 +135,7 @@ class Position:
 
 @dataclasses.dataclass(eq=False)
 class Loop:
-    """At least one round of `scope`. If `independent`, rounds may be repeated or run at once.
+    """At least one round of `scope`. If `independent`, its rounds may run at once.
 
     If all that it does is copy one whole buffer, `copies` has that, and the buffer and position
     to which it goes.

@@ -1,5 +1,6 @@
-"""Reductions and matrix products: written out if small, and else as loops over tiles."""
+"""Reductions: written out if they are small, and else as loops over tiles."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -12,189 +13,150 @@ from . import arithmetic, tensors
 from .builder import Builder, position_of
 from .program import Unsupported
 from .shapes import reshaped, transpose
-from .tensors import ROW, Entry, Index, Tensor, by_part, grid, parts, read, spread, stored, window
+from .tensors import ROW, Entry, Index, Tensor, by_part, grid, read, row, table, window, write
 
-#: A sum of up to this many terms in all is written out.
-STRAIGHT = 1000
+#: Sums of up to this many terms in all are written out, unless each has more than `LONG`.
+STRAIGHT, LONG = 1000, 32
 #: A round of a loop adds about this many terms,
 TERMS = 16
 #: ... to the sums of this many rows, which share what they load.
 TILE = 4
-#: A table is sparse if no more than this share of it is anything but structural zeros.
-SPARSE = 1 / 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduction:
+    """An associative operation, `op`, on entries of one type."""
+
+    b: Builder
+    op: str
+    dtype: np.dtype
+
+    @functools.cached_property
+    def combine(self) -> Callable[[Entry, Entry], Entry]:
+        if (rule := arithmetic.rule_for(self.op, [self.dtype], {})) is None:
+            raise Unsupported(f"it reduces {self.dtype} values by {self.op}")
+        return functools.partial(rule, self.b)
+
+    @functools.cached_property
+    def neutral(self) -> Entry:
+        real = tensors.real_type(self.dtype)
+        low, high = (0, 1) if real.kind == "b" else (-np.inf, np.inf)
+        if real.kind == "i":
+            low, high = np.iinfo(real).min, np.iinfo(real).max
+        value = {"max": low, "min": high, "mul": 1, "and": -1}.get(self.op)
+        node = self.b.blank(real) if value is None else self.b.constant(value, real)
+        return arithmetic.converted(self.b, node, self.dtype)
+
+    def of(self, terms: Tensor, kept: int, along_rows: bool = False) -> Tensor:
+        """Reduce all but the first `kept` axes. `along_rows` if the last is in order in memory."""
+        shape, extent = terms.shape[:kept], terms.shape[kept:]
+        if is_small(terms.shape) and math.prod(shape) <= self.b.small:
+            return self.written_out(terms, kept, range(kept))
+        if along_rows and len(extent) == 1 and extent[0] >= 2 * ROW:
+            return self._by_strands(terms)
+        return self._in_loops(terms, kept)
+
+    def written_out(self, terms: Tensor, kept: int, unrolled: Sequence[int]) -> Tensor:
+        """With no loop over the terms of a sum, nor over the `unrolled` axes."""
+        shape = terms.shape[:kept]
+
+        def formula(index: Index) -> list[Entry]:
+            whole = [range(n) for n in terms.shape[kept:]]
+            return self._add(terms, index, [self.neutral] * index.shape[1], whole, halves=True)
+
+        if math.prod(shape) <= self.b.small:
+            return table(self.b, shape, self.dtype, formula(grid(shape)))
+        groups = [n if axis in unrolled or n < ROW else 1 for axis, n in enumerate(shape)]
+        return self._filled(shape, formula, groups)
+
+    def _in_loops(self, terms: Tensor, kept: int) -> Tensor:
+        b, shape, extent = self.b, terms.shape[:kept], terms.shape[kept:]
+
+        def add(index: Index, totals: list[Entry], chosen: list[Sequence]) -> list[Entry]:
+            if (axis := len(chosen)) == len(extent):
+                return self._add(terms, index, totals, chosen, halves=False)
+            size = extent[axis]
+            group = max(TERMS // max(len(totals) * math.prod(extent[axis + 1 :]), 1), 1)
+            if rounds := size // group * (size >= 2 * group):
+                with b.loop(rounds) as loop:
+                    carries = [by_part(b.carry, total) for total in totals]
+                    places = [position_of(loop.index) * group + i for i in range(group)]
+                    totals = add(index, carries, [*chosen, places])
+                totals = [by_part(b.last, *pair) for pair in zip(carries, totals, strict=True)]
+            return add(index, totals, [*chosen, range(rounds * group, size)])
+
+        long, groups = [axis for axis, n in enumerate(shape) if n > 1], [1] * kept
+        if long and shape[long[-1]] < ROW:
+            groups[long[-1]] = shape[long[-1]]
+        if len(long) > 1:
+            groups[long[-2]] = TILE
+        return self._filled(shape, lambda i: add(i, [self.neutral] * i.shape[1], []), groups)
+
+    def _by_strands(self, terms: Tensor) -> Tensor:
+        """Each sum as several interleaved ones, which can be taken side by side."""
+        b, (*shape, n) = self.b, terms.shape
+        kept, count = len(shape), ROW if n < ROW * TERMS else 2 * ROW
+        head = window(b, terms, None, [*shape, n - n % count])
+        head = reshaped(b, head, [*shape, n // count, count])
+        strands = self._in_loops(transpose(b, None, head, [*range(kept), kept + 1, kept]), kept + 1)
+        if not n % count:
+            return self.of(strands, kept)
+        tail = window(b, terms, [0] * kept + [n - n % count], [*shape, n % count])
+        return tensors.mapped(b, self.combine, self.dtype, *(self.of(x, kept) for x in (strands, tail)))
+
+    def _filled(self, shape: tuple[int, ...], formula: Callable, groups: list[int]) -> Tensor:
+        sums = tensors.allocated(self.b, shape, self.dtype)
+        write(self.b, sums, Tensor(shape, self.dtype, self.b.scope, formula=formula), groups)
+        return sums
+
+    def _add(
+        self, terms: Tensor, index: Index, totals: list[Entry], chosen: list[Sequence], halves: bool
+    ) -> list[Entry]:
+        """The `totals` at `index`, with the terms at the `chosen` places on each summed axis."""
+        count, places = len(totals), tensors.combinations(chosen)
+        every = np.vstack([np.tile(index, places.shape[1]), places.repeat(count, axis=1)])
+        found = read(self.b, terms, every)
+        return [self._fold([x, *found[i::count]], halves) for i, x in enumerate(totals)]
+
+    def _fold(self, terms: list[Entry], halves: bool) -> Entry:
+        """Two halves can be summed side by side, which shortens a chain of small products."""
+        terms = [x for x in terms if x != self.neutral] or [self.neutral]
+        if not halves or len(terms) < 4:
+            return functools.reduce(self.combine, terms)
+        middle = len(terms) // 2
+        return self.combine(self._fold(terms[:middle], False), self._fold(terms[middle:], False))
+
+
+def is_small(terms: tuple[int, ...]) -> bool:
+    return math.prod(terms) <= STRAIGHT and max(terms, default=0) <= LONG
 
 
 def reduce(op: str, b: Builder, out: Any, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
-    combine = arithmetic.rule_for(op, [x.dtype], {})
-    if combine is None:
-        raise Unsupported(f"it takes the {op} of {x.dtype} values")
     kept = [axis for axis in range(x.ndim) if axis not in axes]
-    terms = transpose(b, None, x, [*kept, *axes])
     along_rows = all(x.shape[axis] == 1 for axis in kept if axis > min(axes, default=0))
-    return _total(b, combine, _neutral(b, op, x.dtype), terms, len(kept), along_rows)
+    return Reduction(b, op, x.dtype).of(transpose(b, None, x, [*kept, *axes]), len(kept), along_rows)
 
 
 def accumulate(op: str, b: Builder, out: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:
-    combine, order = arithmetic.rule_for(op, [x.dtype], {}), slice(None, None, -1 if reverse else 1)
-    if combine is None:
-        raise Unsupported(f"it takes the running {op} of {x.dtype} values")
-    sums: Any = tensors.allocated(b, x.shape, x.dtype)
-    x, target = (transpose(b, None, t, np.roll(range(x.ndim), -axis).tolist()) for t in (x, sums))
+    sums, how = tensors.allocated(b, x.shape, x.dtype), Reduction(b, op, x.dtype)
+    order = [axis, *(i for i in range(x.ndim) if i != axis)]
+    x, target = transpose(b, None, x, order), transpose(b, None, sums, order)
     if not x.size:
         return sums
-    firsts = [_neutral(b, op, x.dtype)] * math.prod(x.shape[1:])
     with b.loop(x.shape[0]) as loop:
-        i = position_of(loop.index) * order.step + (x.shape[0] - 1 if reverse else 0)
-        carries = [by_part(b.carry, first) for first in firsts]
-        terms = tensors.entries_of(b, tensors.row(b, x, i))
-        totals = [combine(b, *pair) for pair in zip(carries, terms, strict=True)]
-        tensors.write(b, tensors.row(b, target, i), tensors.table(b, x.shape[1:], x.dtype, totals))
+        i = position_of(loop.index) * -1 + (x.shape[0] - 1) if reverse else position_of(loop.index)
+        terms = tensors.entries_of(b, row(b, x, i))
+        carries = [by_part(b.carry, how.neutral) for _ in terms]
+        totals = list(itertools.starmap(how.combine, zip(carries, terms, strict=True)))
+        write(b, row(b, target, i), table(b, x.shape[1:], x.dtype, totals))
     for carry, total in zip(carries, totals, strict=True):
         by_part(b.last, carry, total)
     return sums
 
 
-def dot(b: Builder, out: Any, x: Tensor, y: Tensor, dimension_numbers: Any, **_: Any) -> Tensor:
-    """The sum of a tensor of products, whose axes are the result's and then those summed over."""
-    if not x.dtype == y.dtype == out.dtype or out.dtype.kind == "b":
-        raise Unsupported(f"it multiplies matrices of {x.dtype} and {y.dtype}")
-    (sum_x, sum_y), (batch_x, batch_y) = dimension_numbers
-    shape, free = (*out.shape, *(x.shape[i] for i in sum_x)), itertools.count(len(batch_x))
-
-    def axes_of(x: Tensor, summed: Sequence[int], batch: Sequence[int]) -> list[int]:
-        given = {i: j for j, i in enumerate(batch)} | {i: j for j, i in enumerate(summed, out.ndim)}
-        return [given[i] if i in given else next(free) for i in range(x.ndim)]
-
-    sides = [(x, axes_of(x, sum_x, batch_x)), (y, axes_of(y, sum_y, batch_y))]
-    sparse = next((axes for x, axes in sides if _is_sparse(x)), None)
-    along_rows = False
-    if math.prod(shape) > STRAIGHT and sparse is None:
-        sides, along_rows = _laid_out(b, sides, shape, out.ndim)
-    elif math.prod(shape) > STRAIGHT:
-        sides = [(stored(b, x) if x.cost else x, axes) for x, axes in sides]
-    x, y = (spread(b, x, shape, axes) for x, axes in sides)
-
-    def products(index: Index) -> list[Entry]:
-        return list(map(functools.partial(arithmetic.multiply, b), read(b, x, index), read(b, y, index)))
-
-    terms, zero = Tensor(shape, out.dtype, b.scope, formula=products), _neutral(b, "add", out.dtype)
-    return _total(b, arithmetic.add, zero, terms, out.ndim, along_rows, sparse)
-
-
-def _laid_out(b: Builder, sides: list, shape: tuple, kept: int) -> tuple[list, bool]:
-    """The factors in memory, so that neighbouring sums read neighbouring entries.
-
-    A matrix that meets only a vector is not worth turning, unless that is done outside the loop.
-    Gives them, and whether it is the terms of one sum that are neighbours instead.
-    """
-    long = [axis for axis in range(kept) if shape[axis] > 1]
-    laid, along_rows = [], not long
-    for x, axes in sides:
-        x = stored(b, x) if x.cost else x
-        if long and long[-1] in axes and x.size > shape[long[-1]]:
-            last = axes.index(long[-1])
-            strides = np.abs((x if x.place else stored(b, x)).place.strides)
-            if strides[last] > strides[np.array(x.shape) > 1].min():
-                if x.size < math.prod(shape) or x.scope is not b.scope:
-                    order = [*(i for i in range(x.ndim) if i != last), last]
-                    with b.at(b.home([x])):
-                        x, axes = stored(b, transpose(b, None, x, order)), [axes[i] for i in order]
-                else:
-                    along_rows = True
-        laid.append((x, axes))
-    return laid, along_rows
-
-
-def _total(
-    b: Builder,
-    combine: Callable,
-    neutral: Entry,
-    terms: Tensor,
-    kept: int,
-    along_rows: bool,
-    unrolled: Sequence[int] | None = None,
-) -> Tensor:
-    """Combine `terms` over all but their first `kept` axes. `unrolled` axes get no loop."""
-    shape, extent = terms.shape[:kept], terms.shape[kept:]
-    straight = terms.size <= STRAIGHT and math.prod(shape) <= b.small
-
-    def add(index: Index, totals: list[Entry], chosen: list[Sequence]) -> list[Entry]:
-        """`totals` with the terms at the `chosen` places on the first summed axes."""
-        axis, count = len(chosen), index.shape[1]
-        if axis == len(extent):
-            columns = list(itertools.product(*chosen))
-            places = np.array(columns, object).reshape(len(columns), axis).T
-            found = read(b, terms, np.vstack([np.tile(index, len(columns)), places.repeat(count, 1)]))
-            return [_fold(b, combine, neutral, [x, *found[i::count]], straight) for i, x in enumerate(totals)]
-        size, group = extent[axis], max(TERMS // (count * math.prod(extent[axis + 1 :]) or 1), 1)
-        rounds = size // group if size >= 2 * group and not straight and unrolled is None else 0
-        if rounds:
-            with b.loop(rounds) as loop:
-                carries = [by_part(b.carry, total) for total in totals]
-                places = [position_of(loop.index) * group + i for i in range(group)]
-                totals = add(index, list(carries), [*chosen, places])
-            totals = [by_part(b.last, *pair) for pair in zip(carries, totals, strict=True)]
-        return add(index, totals, [*chosen, range(rounds * group, size)])
-
-    def formula(index: Index) -> list[Entry]:
-        return add(index, [neutral] * index.shape[1], []) if index.size or not kept else []
-
-    if straight or (unrolled is not None and math.prod(shape) <= b.small):
-        return tensors.table(b, shape, terms.dtype, formula(grid(shape)))
-    if along_rows and unrolled is None and len(extent) == 1 and extent[0] >= 2 * ROW:
-        return _by_strands(b, combine, neutral, terms)
-    groups = [1] * kept
-    if long := [axis for axis in range(kept) if shape[axis] > 1]:
-        groups[long[-1]] = 1 if shape[long[-1]] >= ROW else shape[long[-1]]
-    if len(long) > 1 and unrolled is None:
-        groups[long[-2]] = TILE
-    groups = [shape[axis] if axis in (unrolled or ()) else n for axis, n in enumerate(groups)]
-    sums = tensors.allocated(b, shape, terms.dtype)
-    tensors.write(b, sums, Tensor(shape, terms.dtype, b.scope, formula=formula), groups)
-    return sums
-
-
-def _fold(b: Builder, combine: Callable, neutral: Entry, terms: list[Entry], halve: bool) -> Entry:
-    """Two halves can be summed side by side, which a short chain of small sums is waiting for."""
-    terms = [x for x in terms if x != neutral] or [neutral]
-    middle = len(terms) // 2 if halve and len(terms) >= 4 else 0
-    halves = (functools.reduce(functools.partial(combine, b), x) for x in (terms[:middle], terms[middle:]) if x)
-    return functools.reduce(functools.partial(combine, b), halves)
-
-
-def _by_strands(b: Builder, combine: Callable, neutral: Entry, terms: Tensor) -> Tensor:
-    """Sums along rows, each as `ROW` interleaved sums, which can be taken side by side."""
-    *shape, n = terms.shape
-    kept, whole = len(shape), n // ROW * ROW
-    head = reshaped(b, window(b, terms, None, [*shape, whole]), [*shape, n // ROW, ROW])
-    strands = _total(b, combine, neutral, transpose(b, None, head, [*range(kept), kept + 1, kept]), kept + 1, False)
-    tail = window(b, terms, [0] * kept + [whole], [*shape, n - whole])
-    sums = [_total(b, combine, neutral, x, kept, False) for x in (strands, tail) if x.size]
-    return sums[0] if whole == n else tensors.mapped(b, functools.partial(combine, b), terms.dtype, *sums)
-
-
-def _is_sparse(x: Tensor) -> bool:
-    if x.entries is None:
-        return False
-    return sum(parts(entry)[0].op != "blank" for entry in x.entries) <= SPARSE * x.size
-
-
-def _neutral(b: Builder, op: str, dtype: np.dtype) -> Entry:
-    """The sum of no terms."""
-    real = tensors.real_type(dtype)
-    if op in ("max", "min") and real.kind != "b":
-        low, high = (-np.inf, np.inf) if real.kind == "f" else (np.iinfo(real).min, np.iinfo(real).max)
-        return b.constant(low if op == "max" else high, real)
-    value = b.constant({"mul": 1, "and": -1, "min": 1}[op], real) if op in ("mul", "and", "min") else b.blank(real)
-    return arithmetic.converted(b, value, dtype)
-
-
+_OPS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 RULES: dict[str, Callable] = {
-    "dot_general": dot,
-    **{f"reduce_{op}": functools.partial(reduce, op) for op in ("and", "or", "max", "min")},
-    **{f"cum{op}": functools.partial(accumulate, op) for op in ("max", "min")},
-    "reduce_sum": functools.partial(reduce, "add"),
-    "reduce_prod": functools.partial(reduce, "mul"),
-    "cumsum": functools.partial(accumulate, "add"),
-    "cumprod": functools.partial(accumulate, "mul"),
+    **{f"reduce_{name}": functools.partial(reduce, op) for name, op in _OPS.items()},
+    **{f"reduce_{op}": functools.partial(reduce, op) for op in ("and", "or")},
+    **{f"cum{name}": functools.partial(accumulate, op) for name, op in _OPS.items()},
 }

@@ -42,7 +42,6 @@ class Tensor:
     Attributes:
         scope: The outermost scope in which it exists.
         cost: How many operations the formula takes for an entry.
-        stopped: The tensor that it is the `stop_gradient` of.
     """
 
     shape: tuple[int, ...]
@@ -52,7 +51,6 @@ class Tensor:
     place: Place | None = None
     formula: Any = None
     cost: int = 0
-    stopped: "Tensor | None" = None
 
     @property
     def size(self) -> int:
@@ -125,9 +123,18 @@ def grid(shape: tuple[int, ...]) -> Index:
     return np.indices(shape).reshape(len(shape), math.prod(shape))
 
 
+def combinations(chosen: Sequence[Sequence[Position | int]]) -> Index:
+    """Every entry that is at one of the chosen places on each axis."""
+    if all(type(places) is range for places in chosen):
+        return grid(tuple(map(len, chosen))) + np.array([[x[0] if x else 0 for x in chosen]], int).T
+    columns = list(itertools.product(*chosen))
+    return np.array(columns, object).reshape(len(columns), len(chosen)).T
+
+
 def read(b: Builder, x: Tensor, index: Index) -> list[Entry]:
     if x.formula:
-        return x.formula(index)
+        kept = _kept(b, x)
+        return read(b, kept, index) if kept else x.formula(index)
     if x.place:
         array, start, strides = x.place
         positions = (strides @ index + start).tolist()
@@ -151,8 +158,7 @@ def view(b: Builder, x: Tensor, shape: Sequence[int], matrix: Any, offset: Any =
     offset = np.array(offset, object if moves else int)
     if 0 in shape:
         return table(b, shape, x.dtype, [])
-    if x.entries is not None and moves:
-        x = stored(b, x)
+    x = stored(b, x) if x.entries is not None and moves else (x.formula and _kept(b, x)) or x
     if x.place:
         return Tensor(shape, x.dtype, b.scope, place=x.place.moved(matrix, offset))
 
@@ -197,8 +203,7 @@ def stored(b: Builder, x: Tensor) -> Any:
     """x in memory, in order."""
     if x.is_contiguous:
         return x
-    known = b.known.get(x)
-    if known is None or not known.scope.holds(b.scope):
+    if (known := _kept(b, x)) is None:
         nodes = [node for entry in x.entries or () for node in parts(entry)]
         with b.at(b.home([x] if x.entries is None else nodes)):
             if nodes and all(node.value is not None for node in nodes):
@@ -213,14 +218,14 @@ def write(b: Builder, target: Any, x: Tensor, groups: Sequence[int] | None = Non
     """Store x at the place of `target`, taking `groups[axis]` of each axis a round."""
     if not x.size:
         return
+    x = (x.formula and _kept(b, x)) or x
     (array, start, strides), source = target.place, x.buffer
     if source and target.is_contiguous and source.size > ROUND:
         return _copy(b, x, array.detail, start)
 
     def nest(chosen: list[Sequence]) -> None:
         if (axis := len(chosen)) == x.ndim:
-            columns = list(itertools.product(*chosen))
-            index = np.array(columns, object).reshape(len(columns), x.ndim).T
+            index = combinations(chosen)
             for i, entry in zip((strides @ index + start).tolist(), read(b, x, index), strict=True):
                 for j, node in enumerate(parts(entry)):
                     b.store(array.detail, i + j, node)
@@ -242,6 +247,12 @@ def usual_groups(shape: tuple[int, ...]) -> list[int]:
     long = [n for n in shape if n > 1]
     limit = 1 if long and long[-1] >= ROW and math.prod(shape) > ROUND else ROUND
     return [n if math.prod(shape[i:]) <= limit else 1 for i, n in enumerate(shape)]
+
+
+def _kept(b: Builder, x: Tensor) -> Tensor | None:
+    """The copy of x in memory, if one has been made that can be seen from here."""
+    known = b.known.get(x)
+    return known if known and known.scope.holds(b.scope) else None
 
 
 def _copy(b: Builder, x: Any, target: Buffer, start: Position | int) -> None:

@@ -1,6 +1,5 @@
 """Evaluate a jaxpr on tensors, which leaves its scalar program behind."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from . import arithmetic, control, shapes, sums, tensors
+from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder
 from .memory import lay_out
 from .program import Program, Unsupported
@@ -19,7 +18,8 @@ from .tensors import Tensor
 CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
 #: Under this name, a select is made a branch. What only its last case needs then moves into that.
 RARE = "jaxrls_rare"
-IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
+IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"}
+RULES = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
 
 
 def translate(jaxpr: Any, expansions: Mapping[str, Callable] = {}) -> Program:
@@ -57,8 +57,17 @@ def _run(b: Builder, closed: Any, args: Sequence[Tensor]) -> list[Tensor]:
     def value(v: Any) -> Tensor:
         return tensors.constant(b, v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
 
+    # x − stop_gradient(x) gives a value the derivatives of x, and is meant to be zero.
+    stopped, zeros = {}, set()
     for eqn in jaxpr.eqns:
-        found = _equation(b, eqn, [value(v) for v in eqn.invars])
+        name, args = eqn.primitive.name, [value(v) for v in eqn.invars]
+        last = None if not args or isinstance(eqn.invars[-1], Literal) else eqn.invars[-1]
+        if name == "stop_gradient":
+            stopped[eqn.outvars[0]] = args[0]
+        elif name == "sub" and stopped.get(last) is args[0]:
+            zeros.add(eqn.outvars[0])
+        is_idle = name == "add" and last in zeros and args[0].shape == args[1].shape
+        found = args[:1] if is_idle else _equation(b, eqn, args)
         values.update(zip(eqn.outvars, found, strict=True))
     return [value(v) for v in jaxpr.outvars]
 
@@ -69,8 +78,6 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         return _run(b, params.get("jaxpr") or params["call_jaxpr"], args)
     if name in IDENTITIES:
         return args
-    if name == "stop_gradient":
-        return [dataclasses.replace(args[0], stopped=args[0])]
     if name == "jaxrls_constant":
         return [tensors.constant(b, params["pattern"].array, eqn.outvars[0].aval.dtype)]
     if name == "platform_index":
@@ -87,23 +94,20 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
                 return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], args[1:])
         out = eqn.outvars[0].aval
         tensors.real_type(out.dtype)
-        if rule := shapes.RULES.get(name) or sums.RULES.get(name):
+        if rule := RULES.get(name):
             found = rule(b, out, *args, **params)
             return found if eqn.primitive.multiple_results else [found]
         return [_elementwise(b, name, out, args, params)]
 
 
 def _elementwise(b: Builder, name: str, out: Any, args: list[Tensor], params: dict) -> Tensor:
-    if name == "sub" and args[1].stopped is args[0]:
-        # This is how a value is given the derivatives of another, and it is meant to be zero.
-        zero = arithmetic.converted(b, b.blank(tensors.real_type(out.dtype)), out.dtype)
-        return tensors.spread(b, tensors.table(b, (), out.dtype, [zero]), out.shape, [])
     rule = arithmetic.rule_for(name, [x.dtype for x in args], params)
     if rule is None or params.get("out_dtype") not in (None, args[0].dtype):
         raise Unsupported(f"it uses {name} on {', '.join(str(x.dtype) for x in args)}")
     large = [x for x in args if x.size > 1]
-    # A constant mask keeps its pattern, however large it is.
+    # A pattern of zeros and ones is kept, however large it is.
     patterned = name == "select_n" and args[0] in large and _is_constant(args[0])
+    patterned |= name == "mul" and any(x.size == out.size and products.is_sparse(x) for x in large)
     patterned |= bool(large) and all(x.entries is not None and x.size == out.size for x in large)
     args = [x if x.shape == out.shape else shapes.broadcast(b, out, x, range(x.ndim)) for x in args]
     if patterned:
