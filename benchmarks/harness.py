@@ -1,6 +1,8 @@
 """Time two calls against each other, once they are seen to agree."""
 
+import contextlib
 import dataclasses
+import os
 import time
 from collections.abc import Callable
 
@@ -25,6 +27,26 @@ class Race:
     compare: Callable = lambda outputs: outputs
     #: The calls give (outputs, seconds), having timed themselves.
     self_timed: bool = False
+
+
+def on_one_core(call):
+    """`call`, with every thread of the process held to one core, where the system allows that."""
+    if not hasattr(os, "sched_setaffinity"):
+        return {}
+
+    def hold(cores):
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    def held():
+        hold({min(cores := os.sched_getaffinity(0))})
+        try:
+            return jax.block_until_ready(call())
+        finally:
+            hold(cores)
+
+    return {"one core": held}
 
 
 def agree(a, b, tolerance):

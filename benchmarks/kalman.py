@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxrls
 
-from .harness import Race, agree
+from .harness import Race, agree, on_one_core
 
 
 def problem(n, m, *shape):
@@ -69,9 +69,21 @@ def filtering(n, m, steps):
         "no prior": functools.partial(our_filter, model(*matrices, informed=False), y),
         "float32": lambda: our_filter(*single),
         "every field": lambda: kf.run(y),
-        "with gaps": functools.partial(our_filter, kf, y.at[::20, 0].set(jnp.nan)),
     }
     return Race(lambda: our_filter(kf, y), lambda: their_filter(*matrices, y), steps, others)
+
+
+def with_gaps(n, m, steps):
+    *matrices, y = problem(n, m, steps)
+    y = jnp.where(np.random.default_rng(1).random(y.shape) < 0.1, jnp.nan, y)
+    kf, peer = model(*matrices), statsmodels(*matrices, y)
+
+    def theirs():
+        out = peer.filter()
+        return out.filtered_state.T, out.filtered_state_cov.T, out.llf
+
+    others = {"no prior": functools.partial(our_filter, model(*matrices, informed=False), y)}
+    return Race(lambda: our_filter(kf, y), theirs, steps, others)
 
 
 def smoothing():
@@ -91,10 +103,13 @@ def smoothing():
     return Race(lambda: ours(kf), lambda: theirs(*matrices, y), len(y), others)
 
 
-def likelihood(gradient, batch=None):
-    shape = (batch, 500) if batch else (50_000,)
-    F, H, Q, R, y = problem(4, 2, *shape)
-    peer = statsmodels(F, H, Q, R, y[0] if batch else y)
+def symmetric(outputs):
+    """Only the symmetric part of a gradient by a covariance has a meaning."""
+    return jax.tree.map(lambda x: x + x.mT if x.ndim > 1 else x, outputs)
+
+
+def likelihood(gradient, batch=None, n=4, m=2, steps=50_000):
+    F, H, Q, R, y = problem(n, m, *((batch, 500) if batch else (steps,)))
     if batch:
         scales = jnp.linspace(0.5, 2, batch)[:, None, None]
         Q, R = scales * Q, scales[::-1] * R
@@ -103,21 +118,66 @@ def likelihood(gradient, batch=None):
         loglik = jax.value_and_grad(loglik, (0, 1)) if gradient else loglik
         return functools.partial(jax.jit(jax.vmap(loglik) if batch else loglik), Q, R, y)
 
-    def symmetric(outputs):
-        return jax.tree.map(lambda x: x + x.mT if x.ndim > 1 else x, outputs)
-
-    # statsmodels differentiates by one more run for each of the 13 free entries of Q and R.
-    runs = (batch or 1) * (14 if gradient else 1)
+    ours = prepared(lambda Q, R, y: model(F, H, Q, R).run(y).loglik)
+    theirs = prepared(lambda Q, R, y: dynamax("lgssm_filter", F, H, Q, R, y).marginal_loglik)
     others = {"no prior": prepared(lambda Q, R, y: model(F, H, Q, R, False).run(y).loglik)}
-    others["statsmodels"] = lambda: [peer.loglike() for _ in range(runs)]
-    return Race(
-        prepared(lambda Q, R, y: model(F, H, Q, R).run(y).loglik),
-        prepared(lambda Q, R, y: dynamax("lgssm_filter", F, H, Q, R, y).marginal_loglik),
-        y.size // 2,
-        others,
-        compare=symmetric,
-        rounds=5,
-    )
+    others |= on_one_core(ours) if batch else {}
+    return Race(ours, theirs, y.size // m, others, compare=symmetric, rounds=8)
+
+
+def one_model(gradient):
+    F, H, Q, R, ys = problem(4, 2, 1024, 500)
+
+    def prepared(run):
+        each = jax.vmap(run, (None, None, 0))
+        pooled = jax.value_and_grad(lambda Q, R, ys: each(Q, R, ys)[1].sum(), (0, 1))
+        return functools.partial(jax.jit(pooled if gradient else each), Q, R, ys)
+
+    def our_run(informed, Q, R, y):
+        out = model(F, H, Q, R, informed).run(y)
+        return out.mean, out.loglik
+
+    def their_run(Q, R, y):
+        out = dynamax("lgssm_filter", F, H, Q, R, y)
+        return out.filtered_means, out.marginal_loglik
+
+    ours = prepared(functools.partial(our_run, True))
+    others = {"no prior": prepared(functools.partial(our_run, False)), **on_one_core(ours)}
+    compare = symmetric if gradient else lambda outputs: outputs
+    return Race(ours, prepared(their_run), ys.size // 2, others, compare=compare)
+
+
+def seasonal_fits():
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    rng, shape = np.random.default_rng(0), (256, 144)
+    level = (0.05 * rng.normal(size=shape).cumsum(axis=1) + 0.5 * rng.normal(size=shape)).cumsum(1)
+    seasons = 3 * rng.normal(size=(256, 1, 12)) + 0.2 * rng.normal(size=(256, 12, 12)).cumsum(1)
+    ys = level + seasons.reshape(shape) + rng.normal(size=shape)
+
+    def parts(noise, level, slope, season):
+        trend = jaxrls.models.local_linear_trend(level, slope)
+        return trend + jaxrls.models.seasonal(12, season) + jaxrls.models.noise(noise)
+
+    start = parts(*(jaxrls.Positive(1.0) for _ in range(4)))
+
+    @jax.vmap
+    def ours(y):
+        fitted = jaxrls.fit(start, y).model
+        slope, level = fitted["trend"].slope_variance, fitted["trend"].level_variance
+        return jnp.stack([fitted["noise"].variance, level, slope, fitted["seasonal"].variance])
+
+    def theirs():
+        with warnings.catch_warnings(action="ignore"):
+            models = (UnobservedComponents(y, "lltrend", seasonal=12) for y in ys)
+            return np.array([m.fit(disp=False, return_params=True) for m in models])
+
+    # The likelihood is flat in some variances, so it is the losses that are compared.
+    def mean_loss(variances):
+        return jax.vmap(lambda variances, y: parts(*variances).loss(y))(variances, ys).mean()
+
+    ours = functools.partial(jax.jit(ours), ys)
+    return Race(ours, theirs, len(ys), on_one_core(ours), 1e-3, rounds=2, compare=mean_loss)
 
 
 def many_fits():
@@ -137,7 +197,8 @@ def many_fits():
             models = (UnobservedComponents(y, "llevel") for y in ys)
             return np.array([m.fit(disp=False, return_params=True) for m in models])
 
-    return Race(functools.partial(jax.jit(ours), ys), theirs, len(ys), tolerance=1e-2, rounds=1)
+    ours = functools.partial(jax.jit(ours), ys)
+    return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=1e-2, rounds=3)
 
 
 def stepping():

@@ -12,7 +12,7 @@ import polars_ols  # noqa: F401
 import jaxrls
 from jaxrls.forgetting import Window
 
-from .harness import Race
+from .harness import Race, on_one_core
 
 PRIOR = 10.0
 
@@ -46,17 +46,23 @@ def as_array(coef, skip=0):
     return coef[skip:]
 
 
-@jax.jit
-def textbook(forgetting, X, y):
+def textbook_scan(forgetting, X, y):
+    """The coefficients and the errors."""
+
     def step(carry, sample):
         (b, P), (x, y) = carry, sample
-        Px = P @ x
+        Px, error = P @ x, y - x @ b
         s = forgetting + x @ Px
-        b = b + Px * ((y - x @ b) / s)
-        return (b, (P - jnp.outer(Px, Px) / s) / forgetting), b
+        b = b + Px * (error / s)
+        return (b, (P - jnp.outer(Px, Px) / s) / forgetting), (b, error)
 
     n = X.shape[1]
     return jax.lax.scan(step, (jnp.zeros(n), PRIOR * jnp.eye(n)), (X, y))[1]
+
+
+@jax.jit
+def textbook(forgetting, X, y):
+    return textbook_scan(forgetting, X, y)[0]
 
 
 @numba.njit
@@ -104,10 +110,10 @@ def window():
     return Race(ours, theirs, len(y), others, compare=functools.partial(as_array, skip=4))
 
 
-def wide():
-    X, y = problem(128, 5000)
+def wide(n, steps, form):
+    X, y = problem(n, steps)
     ours, free = (
-        functools.partial(coefficients, model(0.999, informed, form="standard"), X, y)
+        functools.partial(coefficients, model(0.999, informed, form=form), X, y)
         for informed in (True, False)
     )
     return Race(ours, lambda: textbook(0.999, X, y), len(y), {"no prior": free})
@@ -122,4 +128,28 @@ def batch():
     others = {"no prior": prepared(lambda factor, X, y: model(factor, False).run(X, y).coef)}
     others["memory copy"] = prepared(lambda factor, X, y: X + 1)
     ours = prepared(lambda factor, X, y: model(factor).run(X, y).coef)
-    return Race(ours, prepared(textbook), y.size, others)
+    return Race(ours, prepared(textbook), y.size, others | on_one_core(ours))
+
+
+def learning(*shape):
+    """The gradient of the mean squared error, pooled if there are several series."""
+    rng = np.random.default_rng(0)
+    x = jnp.asarray(rng.uniform(-2, 2, shape))
+    y, start = jnp.sin(2 * x) + 0.1 * rng.normal(size=shape), (0.99, jnp.linspace(-2, 2, 8), jnp.full(8, 0.5))
+
+    def prepared(loss):
+        each = jax.vmap(loss, (None, None, None, 0, 0)) if len(shape) > 1 else loss
+        gradient = jax.value_and_grad(lambda *args: each(*args).sum(), (0, 1, 2))
+        return functools.partial(jax.jit(gradient), *start, x, y)
+
+    def our_loss(informed, forgetting, centers, widths, x, y):
+        rls = model(forgetting, informed, basis=jaxrls.basis.RBF(centers, widths))
+        return jaxrls.losses.prediction_error(rls, x, y)
+
+    def their_loss(forgetting, centers, widths, x, y):
+        X = jnp.exp(-((x[:, None] - centers) ** 2) / (2 * widths**2))
+        return jnp.mean(textbook_scan(forgetting, X, y)[1] ** 2)
+
+    ours = prepared(functools.partial(our_loss, True))
+    others = {"no prior": prepared(functools.partial(our_loss, False))}
+    return Race(ours, prepared(their_loss), y.size, others | (on_one_core(ours) if len(shape) > 1 else {}))
