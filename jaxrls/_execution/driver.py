@@ -190,11 +190,14 @@ def mended(rare: Bool[Array, ""], repaired: Array, usual: Array) -> Array:
         return jax.lax.select(rare, repaired, usual)
 
 
-def one_triangle(matrix: Array, otherwise: Callable[[Array], Array] = lambda x: x) -> Array:
-    """A Hermitian matrix. If it is small, its lower triangle need never be worked out."""
+def one_triangle(matrix: Array, always: bool = False) -> Array:
+    """A Hermitian matrix from its upper triangle, so that the lower need not be worked out.
+
+    For a large one that costs more than it saves, and is only done if it is `always` wanted.
+    """
     n = len(matrix)
-    if n > UNROLL:
-        return otherwise(matrix)
+    if n > UNROLL and not always:
+        return matrix
     upper = jnp.where(jnp.tri(n, dtype=bool), matrix.conj().T, matrix)
     return jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper) if jnp.iscomplexobj(matrix) else upper
 

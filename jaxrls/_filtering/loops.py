@@ -15,7 +15,7 @@ from .state import Carry
 from .step import Step, filter_step
 
 #: From this many samples on, a second loop for after the start is worth compiling.
-LONG = 1024
+LONG = 256
 #: Picks what to keep of each step.
 Report = Callable[[Step], PyTree]
 
@@ -108,7 +108,7 @@ def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
     """
     steps = len(job.samples.y)
     sizes = range(max(math.isqrt(steps) // 2, 1), math.isqrt(steps) + 1)
-    size = max([size for size in sizes if steps % size == 0] or sizes)
+    size = min([size for size in sizes if steps % size == 0] or sizes)
     end, count = steps if job.length is None else job.length, -(-steps // size)
 
     def cut(x: Array) -> Array:

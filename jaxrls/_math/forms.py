@@ -152,7 +152,7 @@ class CovarianceForm(Belief):
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         before = replace(self.at_anchor(), P=one_triangle(self.P))
         given, parts = before._observe_all(white)
-        given = replace(given, P=one_triangle(given.P, hermitian), start=self.start)
+        given = replace(given, P=one_triangle(given.P, always=True), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
             start, whole = start.update(H, white, given.mean, parts)

@@ -19,6 +19,9 @@ from .printer import Printer
 
 #: No program of more instructions than this is given to LLVM, whose time grows faster than that.
 BUDGET = 150_000
+#: Arithmetic on arrays of up to this many entries is written out. One series does better to put
+#: its rows in the lanes, sooner than a batch that has them filled already.
+SMALL, SMALL_IN_LANES = 64, 196
 #: Fewer operations than this, in all, are over before another thread has woken.
 WORTH_A_THREAD = 200_000
 #: An independent loop of this many rounds fills the lanes well enough by itself.
@@ -38,10 +41,10 @@ class Kernel(NamedTuple):
 
 def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
-    program = translate(jaxpr, {"log": logarithm})
-    used = [buffer.detail for buffer in program.arguments]
     levels = batch or ((1, (False,) * len(jaxpr.invars)),)
     sizes = [size for size, _ in levels]
+    program = translate(jaxpr, SMALL_IN_LANES if max(sizes) >= 8 else SMALL, {"log": logarithm})
+    used = [buffer.detail for buffer in program.arguments]
     across = sizes.index(max(sizes))
     width, workers = _shape_of_work(program, math.prod(sizes), sizes[across])
 

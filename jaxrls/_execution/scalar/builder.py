@@ -11,8 +11,8 @@ from .program import BOOL, INT64, Buffer, Loop, Node, Position, Scope, Unsupport
 
 #: Translation gives up once it has made this many nodes, live or not.
 NODES = 500_000
-#: Arithmetic on arrays of up to this many entries is written out.
-SMALL = 100
+#: Arithmetic on arrays of up to this many entries is written out in a rare arm, at most.
+RARELY_SMALL = 36
 
 
 class Builder:
@@ -21,10 +21,15 @@ class Builder:
     `expansions` spell out the operations that a back end would rather not call.
     """
 
-    def __init__(self, expansions: Mapping[str, Callable], small: float = SMALL):
+    def __init__(self, expansions: Mapping[str, Callable], small: float):
         self.top = self.scope = Scope()
-        self.expansions, self.small, self.count = expansions, small, 0
+        self.expansions, self.usually_small, self.count = expansions, small, 0
         self.known: dict[Hashable, Any] = {}
+
+    @property
+    def small(self) -> float:
+        """Arithmetic on arrays of up to this many entries is written out here."""
+        return min(self.usually_small, RARELY_SMALL) if self.scope.is_rare else self.usually_small
 
     def node(self, op: str, dtype: Any, args: tuple, scope: Scope, detail: Any = None) -> Node:
         self.count += 1

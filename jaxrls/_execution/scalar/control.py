@@ -22,23 +22,18 @@ def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     ys = [allocated(b, v.aval.shape, v.aval.dtype) for v in eqn.outvars[n_carries:]]
     if not length:
         return [*firsts, *ys]
-    held = [_variable(b, x) if _is_large(b, x) else entries_of(b, x) for x in firsts]
+    held = [_variable(b, x) if x.size > b.small else None for x in firsts]
+    starts = _assign(b, held, [own or x for own, x in zip(held, firsts, strict=True)])
     with b.loop(length) as loop:
         t = position_of(loop.index)
         t = t * -1 + (length - 1) if eqn.params["reverse"] else t
-        carries: Any = [
-            renewed(b, own) if _is_large(b, x) else _like(b, x, b.carry, own)
-            for x, own in zip(firsts, held, strict=True)
-        ]
+        carries = _passed(b, firsts, held, b.carry, starts)
         out = run(body, [*consts, *carries, *(row(b, x, t) for x in xs)])
-        out[:n_carries] = [stored(b, x) if _is_large(b, x) else x for x in out[:n_carries]]
+        nexts = [stored(b, x) if own else x for own, x in zip(held, out, strict=False)]
         for y, x in zip(ys, out[n_carries:], strict=True):
             write(b, row(b, y, t), x)
-        following = _assign(b, held, out[:n_carries])
-    return [
-        renewed(b, x) if _is_large(b, x) else _like(b, x, b.last, x.entries, entries)
-        for x, entries in zip(carries, following, strict=True)
-    ] + ys
+        following = _assign(b, held, nexts)
+    return _passed(b, firsts, held, b.last, [x.entries for x in carries], following) + ys
 
 
 def cond(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
@@ -47,42 +42,40 @@ def cond(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         return run(branches[min(max(int(which.value), 0), len(branches) - 1)], args)
     if len(branches) != 2:
         raise Unsupported(f"it switches between {len(branches)} branches")
-    return branch(b, b.convert(which, BOOL), *(functools.partial(run, x) for x in branches), args)
+    usually, rarely = (functools.partial(run, jaxpr) for jaxpr in branches)
+    return branch(b, b.convert(which, BOOL), usually, rarely, args)
 
 
 def branch(
     b: Builder, condition: Node, usually: Callable, rarely: Callable, args: list[Tensor]
 ) -> list[Tensor]:
     """`rarely(args)` if the condition holds, and else `usually(args)`."""
-    then, otherwise = Scope(b.scope), Scope(b.scope)
+    then, otherwise = Scope(b.scope, is_rare=True), Scope(b.scope)
     with b.at(otherwise):
         usual = usually(args)
     # What the usual arm only hands on is changed in place by the other, and so costs nothing.
-    held: list[Any] = []
+    held: list[Tensor | None] = []
     changed: dict[Tensor, Tensor] = {}
     for i, x in enumerate(usual):
-        if _is_large(b, x) and x in args:
+        if x.size > b.small and x in args:
             changed[x] = usual[i] = _variable(b, x)
             held.append(usual[i])
         else:
-            held.append(allocated(b, x.shape, x.dtype) if _is_large(b, x) else None)
+            held.append(allocated(b, x.shape, x.dtype) if x.size > b.small else None)
     with b.at(otherwise):
         second = _assign(b, held, usual)
     with b.at(then):
         b.known.update({x: renewed(b, own) for x, own in changed.items()})
         first = _assign(b, held, rarely([b.known[x] if x in changed else x for x in args]))
     join = functools.partial(b.join, b.branch(condition, then, otherwise))
-    return [
-        renewed(b, own) if _is_large(b, x) else _like(b, x, join, *entries)
-        for x, own, *entries in zip(usual, held, first, second, strict=True)
-    ]
+    return _passed(b, usual, held, join, first, second)
 
 
-def _assign(b: Builder, held: list[Any], values: list[Tensor]) -> list[Any]:
-    """Give the small values' entries, and write each large one to its buffer, as if all at once."""
-    entries = [None if _is_large(b, x) else entries_of(b, x) for x in values]
-    changed = [(own, x) for own, x in zip(held, values, strict=True) if _is_large(b, x)]
-    changed = [(own, x) for own, x in changed if x.buffer is not own.buffer]
+def _assign(b: Builder, held: list[Tensor | None], values: list[Tensor]) -> list[Any]:
+    """Write each value that is `held` to its buffer, as if all at once. Give the others' entries."""
+    pairs = list(zip(held, values, strict=True))
+    entries = [None if own else entries_of(b, x) for own, x in pairs]
+    changed = [(own, x) for own, x in pairs if own and x.buffer is not own.buffer]
     targets = {own.buffer for own, _ in changed}
     safe = [x if x.buffer and x.buffer not in targets else _variable(b, x) for _, x in changed]
     for (own, _), x in zip(changed, safe, strict=True):
@@ -90,17 +83,19 @@ def _assign(b: Builder, held: list[Any], values: list[Tensor]) -> list[Any]:
     return entries
 
 
+def _passed(b: Builder, like: list[Tensor], held: list, node: Callable, *sides: list) -> list[Tensor]:
+    """Each value as its buffer now holds it, or else with a `node` of each entry of the `sides`."""
+
+    def small(x: Tensor, *entries: list) -> Tensor:
+        return table(b, x.shape, x.dtype, [by_part(node, *e) for e in zip(*entries, strict=True)])
+
+    rows = zip(held, like, *sides, strict=True)
+    return [renewed(b, own) if own else small(*rest) for own, *rest in rows]
+
+
 def _variable(b: Builder, x: Tensor) -> Tensor:
     write(b, own := allocated(b, x.shape, x.dtype), x)
     return own
-
-
-def _like(b: Builder, x: Tensor, function: Callable, *entries: Any) -> Tensor:
-    return table(b, x.shape, x.dtype, [by_part(function, *e) for e in zip(*entries, strict=True)])
-
-
-def _is_large(b: Builder, x: Tensor) -> bool:
-    return x.size > b.small
 
 
 def _counts(scan: Any) -> tuple[int, int]:

@@ -21,13 +21,15 @@ class Scope:
     Attributes:
         chain: The scopes from the whole program down to this one.
         floor: The innermost arm among those, or else the whole program.
+        is_rare: Whether it is inside the first arm of a branch, which is expected to be rare.
         owner: Its "loop" or "branch" node.
         body: Its nodes in order, once they are scheduled.
     """
 
-    def __init__(self, parent: "Scope | None" = None, is_loop: bool = False):
+    def __init__(self, parent: "Scope | None" = None, is_loop: bool = False, is_rare: bool = False):
         self.chain: tuple[Scope, ...] = (*parent.chain, self) if parent else (self,)
         self.depth, self.is_loop = len(self.chain) - 1, is_loop
+        self.is_rare: bool = is_rare or bool(parent and parent.is_rare)
         self.floor: Scope = parent.floor if parent and is_loop else self
         self.owner: Any = None
         self.body: list[Node] = []

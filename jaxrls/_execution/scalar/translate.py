@@ -22,9 +22,12 @@ IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"}
 RULES = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
 
 
-def translate(jaxpr: Any, expansions: Mapping[str, Callable] = {}) -> Program:
-    """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none."""
-    b = Builder(expansions)
+def translate(jaxpr: Any, small: int, expansions: Mapping[str, Callable]) -> Program:
+    """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none.
+
+    Arithmetic on arrays of up to `small` entries is written out, and the rest becomes loops.
+    """
+    b = Builder(expansions, small)
     arguments, results = (
         [tensors.allocated(b, v.aval.shape, v.aval.dtype, kind, i) for i, v in enumerate(variables)]
         for kind, variables in (("argument", jaxpr.invars), ("result", jaxpr.outvars))
@@ -88,9 +91,9 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
         if name in ("scan", "cond"):
             return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
-        if name == "select_n" and RARE in str(eqn.source_info.name_stack):
+        if name == "select_n" and RARE in str(eqn.source_info.name_stack) and not args[0].ndim:
             which = tensors.entries_of(b, args[0])[0]
-            if not args[0].ndim and which.value is None:
+            if which.value is None:
                 return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], args[1:])
         out = eqn.outvars[0].aval
         tensors.real_type(out.dtype)
