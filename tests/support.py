@@ -1,12 +1,14 @@
 """Shared data and comparisons. Compiling is most of the suite's time, so shapes are reused."""
 
 import contextlib
+import logging
 import os
 import pathlib
 import re
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -74,6 +76,39 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@contextlib.contextmanager
+def back_ends():
+    """A list, which gains the log's line for each program that is given a back end meanwhile."""
+    lines, log = [], logging.getLogger("jaxrls")
+    handler, level = logging.Handler(), log.level
+    handler.emit = lambda record: lines.append(record.getMessage())
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        yield lines
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextlib.contextmanager
+def natively():
+    with back_ends() as lines:
+        yield lines
+    assert lines, "nothing was compiled"
+    assert all(line.startswith("Using native code") for line in lines), lines
+
+
+def on_both_back_ends(function, *arguments):
+    """The results from native code, and then from XLA."""
+    with natively():
+        native = jax.jit(lambda *args: function(*args))(*arguments)
+    with mock.patch.dict(os.environ, JAXRLS_NATIVE="0"), back_ends() as lines:
+        plain = jax.jit(lambda *args: function(*args))(*arguments)
+    assert set(lines) == {"Using XLA, since JAXRLS_NATIVE is 0."}
+    return native, plain
+
+
 def not_ok(match="not ok"):
     return pytest.warns(UserWarning, match=match)
 
@@ -130,12 +165,12 @@ def digits(value, certified):
 
 def exported_for_accelerators(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert not re.search("xla_cpu|lapack|inlineable", text)
+    assert not re.search("lapack|custom_call @jaxrls", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-def start_python(*arguments, cwd=ROOT):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+def start_python(*arguments, cwd=ROOT, **settings):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **settings}
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=cwd, env=environment, text=True, **pipes)

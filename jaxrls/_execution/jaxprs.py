@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 #: For each enclosing `vmap`, outermost first: its size, and which arguments it maps.
 Batch = tuple[tuple[int, tuple[bool, ...]], ...]
+CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
 def nested(jaxpr: Any) -> Iterator[Any]:
@@ -22,6 +23,49 @@ def nested(jaxpr: Any) -> Iterator[Any]:
 
 def evaluate(jaxpr: core.Jaxpr, *args: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *args)
+
+
+def interpret(closed: Any, args: Sequence[Any], equation: Callable, constant: Callable) -> list[Any]:
+    """Evaluate a jaxpr by `equation(eqn, args)`, less all that only its derivatives needed.
+
+    `constant(value, dtype)` makes a value of each of its own.
+    """
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = dict(zip(jaxpr.invars, args, strict=True))
+    values.update((v, constant(x, v.aval.dtype)) for v, x in zip(jaxpr.constvars, consts, strict=True))
+
+    def value(v: Any) -> Any:
+        return constant(v.val, v.aval.dtype) if isinstance(v, core.Literal) else values[v]
+
+    # Adding x − stop_gradient(x) gives a value the derivatives of x, and is meant to add zero.
+    stopped, zeros = {}, set()
+    for eqn in jaxpr.eqns:
+        name, args = eqn.primitive.name, [value(v) for v in eqn.invars]
+        last = eqn.invars[-1] if args and not isinstance(eqn.invars[-1], core.Literal) else None
+        if name == "sub" and stopped.get(last) is args[0]:
+            zeros.add(eqn.outvars[0])
+        if name in CALLS:
+            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            found = interpret(inner, args, equation, constant)
+        elif name == "stop_gradient":
+            stopped[eqn.outvars[0]], found = args[0], args
+        elif name == "add" and last in zeros and eqn.invars[0].aval.shape == last.aval.shape:
+            found = args[:1]
+        else:
+            found = equation(eqn, args)
+        values.update(zip(eqn.outvars, found, strict=True))
+    return [value(v) for v in jaxpr.outvars]
+
+
+def scan_counts(scan: Any) -> tuple[int, int]:
+    """How many constants and carries a scan has. Its parameters differ between JAX versions."""
+    body = scan.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carries = unstacked(scan.outvars, body.outvars)
+    return unstacked(scan.invars, body.invars) - carries, carries
 
 
 def traced(function: Callable, avals: Sequence[Any]) -> core.Jaxpr:

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from . import backends
+from . import backends, plain
 from .jaxprs import Batch, avals_of, nested, only, pullback, pushforward
 from .sharding import on_mesh, vary_together
 from .sharing import Common
@@ -88,7 +88,7 @@ def _as_traced(rule: Callable) -> Callable:
 
 
 def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **_: Any) -> list[Array]:
-    return backends.plain(_spelled_out(jaxpr, moved), batch)(*args)
+    return plain.as_written(_spelled_out(jaxpr, moved), batch)(*args)
 
 
 def _lower(on_cpu: bool, ctx: Any, *args: Any, jaxpr: core.Jaxpr, moved: tuple, **rest: Any) -> Any:

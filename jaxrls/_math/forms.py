@@ -106,7 +106,7 @@ class CovarianceForm(Belief):
     def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
         """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
         start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))
-        P = one_triangle(F @ one_triangle(self.P) @ adjoint(F) + hermitian(Q))
+        P = one_triangle(F @ self.P @ adjoint(F) + hermitian(Q))
         P = without_rounding(P, abs2(F) @ diagonal(self.P))
         return replace(self, mean=mean, start=start)._predicted(P, F, Q)
 
@@ -150,8 +150,7 @@ class CovarianceForm(Belief):
         return loop(lambda belief, row: belief._observe(*row), self, white)
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
-        before = replace(self.at_anchor(), P=one_triangle(self.P))
-        given, parts = before._observe_all(white)
+        given, parts = self.at_anchor()._observe_all(white)
         given = replace(given, P=one_triangle(given.P, always=True), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
@@ -289,9 +288,15 @@ COVARIANCE_FORMS: dict[str, type[CovarianceForm]] = {
 
 
 def _compress(*factors: Array) -> Array:
-    """One square factor of the sum of the covariances that `factors` stand for."""
+    """One square factor of the sum of the covariances that `factors` stand for, by Gram–Schmidt."""
     wide = jax.lax.stop_gradient(jnp.concatenate(factors, axis=1))
-    return adjoint(jnp.linalg.qr(adjoint(wide), mode="r"))
+
+    def orthogonalise(rows: Array, i: Array) -> tuple[Array, Array]:
+        unit = divide(rows[i], numerics.length(rows[i]).astype(rows.dtype))
+        column = jnp.where(jnp.arange(len(rows)) >= i, rows @ unit.conj(), 0)
+        return rows - outer(column, unit), column
+
+    return loop(orthogonalise, wide, range(len(wide)))[1].T
 
 
 def _rounding(P: Array) -> float:

@@ -1,6 +1,4 @@
-"""Each fast path against the plain program, which is also the one that accelerators get."""
-
-import re
+"""The control flow that the equations are written in, on both sides of each threshold."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +6,8 @@ import numpy as np
 import pytest
 
 from jaxrls import RLS, Gaussian, Kalman
-from jaxrls._execution import cpu, driver, kernels, staged
+from jaxrls._execution import driver, staged
 
-from ..estimators import ESTIMATORS, data_for
 from ..oracles import discounted_fit, joint_posterior
 from ..support import close, regression, slopes, state_space
 
@@ -27,16 +24,20 @@ def filter_of(n, m):
 @pytest.mark.parametrize(
     ("n", "m", "batch"),
     [
-        (2, 1, 2 * cpu.LANES + 3),
+        (2, 1, 131),
         (2, driver.UNROLL + 1, 2),
+        (8, 1, 1),
+        (9, 1, 1),
         (10, 1, 2),
         (11, 1, 2),
-        (12, 1, 1),
-        (13, 1, 1),
+        (12, 2, 1),
+        (13, 2, 1),
+        (14, 1, 8),
+        (15, 1, 8),
         (16, 2, 1),
         (17, 2, 1),
-        pytest.param(kernels.TERMS, 1, 1, marks=pytest.mark.slow),
-        (kernels.TERMS + 1, 1, 1),
+        pytest.param(32, 1, 1, marks=pytest.mark.slow),
+        (33, 1, 1),
     ],
 )
 def test_both_sides_of_each_size_threshold(n, m, batch):
@@ -47,29 +48,11 @@ def test_both_sides_of_each_size_threshold(n, m, batch):
     close(gradients[-1], slopes(lambda q: oracle(q[0]), qs[-1:])[0], 1e-7)
 
 
-@pytest.mark.parametrize("name", ["rls-qr", "window", "kalman-joseph"])
-@pytest.mark.slow
-def test_the_plain_program_gives_the_same_numbers(name, monkeypatch):
-    data = data_for(ESTIMATORS[name](0.9))
-
-    def run():
-        loss = jax.value_and_grad(lambda a: ESTIMATORS[name](a).loss(*data))
-        return jax.jit(jax.vmap(loss))(np.array([0.8, 0.9]))
-
-    tuned = run()
-    monkeypatch.setattr(cpu, "ENABLED", False)
-    assert "xla_cpu" not in jax.jit(lambda: ESTIMATORS[name](0.9).loss(*data)).lower().as_text()
-    close(run(), tuned)
-
-
-def test_xla_still_compiles_the_loop_as_one_kernel():
-    """It leans on an undocumented attribute. Without that, results are the same but slow."""
+def test_outputs_that_nobody_uses_are_not_made():
     F, H, Q, R, y = state_space(4, 2, steps=1000)
     program = jax.jit(lambda y: Kalman(F, H, Q, R).run(y).loglik).lower(y).compile().as_text()
-    entry = program[program.index("\nENTRY") :]
-    assert re.search(r' call\(.*xla_cpu_small_call="true"', entry)
-    assert " while(" not in entry
-    assert "[1000,4,4]" not in program, "outputs that nobody uses must cost nothing"
+    assert " while(" not in program
+    assert "[1000,4,4]" not in program
 
 
 @pytest.mark.parametrize("n", [driver.UNROLL, driver.UNROLL + 1])
@@ -111,12 +94,6 @@ def test_chunks_cover_each_row_once(steps):
     total, sums, owned = run(xs)
     close((total, sums, owned.sum()), (xs.sum(), xs.cumsum(), steps))
     close(jax.grad(lambda xs: run(xs)[1].sum())(xs), xs[::-1])
-
-
-def test_a_kernel_may_ignore_an_argument():
-    """JAX 0.10 aborts the process on that, unless it is hidden."""
-    kernel = jax.jit(kernels.as_one_kernel(lambda a, unused, x: a * x))
-    close(kernel(0.5, 2.0, jnp.ones(3)), np.full(3, 0.5))
 
 
 def test_a_program_of_nothing_but_constants_compiles():

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import functools
-import importlib.util
 import os
 import pathlib
 import platform
@@ -33,7 +32,9 @@ def fault() -> str | None:
 
 @functools.cache
 def _fault() -> str | None:
-    if importlib.util.find_spec("llvmlite") is None:
+    try:
+        import llvmlite  # noqa: F401
+    except ImportError:
         return "llvmlite is not installed"
     try:
         check_interface(pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())

@@ -40,6 +40,11 @@ def rule_for(name: str, dtypes: list[np.dtype], params: dict) -> Callable | None
     return _REAL.get(name)
 
 
+def is_elementwise(name: str) -> bool:
+    special = "convert_element_type", "integer_pow", "round"
+    return any(name in names for names in (special, _AS_THEY_ARE, _ANY_NUMBER, _REAL, _COMPLEX))
+
+
 def converted(b: Builder, x: Entry, dtype: np.dtype) -> Entry:
     real = real_type(dtype)
     if type(x) is not Pair:
@@ -115,6 +120,12 @@ def _modulus(b: Builder, x: Pair) -> Node:
     return select(b, b.apply("ne", length, length), length, small)
 
 
+def _exponential(b: Builder, x: Pair) -> Pair:
+    size = b.apply("exp", x.real)
+    real, imag = (b.apply("mul", size, b.apply(part, x.imag)) for part in ("cos", "sin"))
+    return Pair(real, select(b, b.apply("eq", x.imag, 0), imag, x.imag))
+
+
 def _sign(b: Builder, x: Node) -> Node:
     positive = select(b, b.apply("gt", x, 0), x, _one(b, x))
     return select(b, b.apply("lt", x, 0), positive, b.constant(-1, x.dtype))
@@ -154,6 +165,7 @@ _COMPLEX: dict[str, Callable] = {
     "abs": _modulus,
     "conj": lambda b, x: Pair(x.real, b.apply("neg", x.imag)),
     "eq": _compared("eq", "and"),
+    "exp": _exponential,
     "imag": lambda b, x: x.imag,
     "ne": _compared("ne", "or"),
     "neg": lambda b, x: by_part(functools.partial(b.apply, "neg"), x),

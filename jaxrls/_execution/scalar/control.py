@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..jaxprs import scan_counts
 from .builder import Builder, position_of
 from .program import BOOL, Node, Scope, Unsupported
 from .tensors import Tensor, allocated, by_part, entries_of, renewed, row, stored, table, write
@@ -17,7 +18,7 @@ Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
 
 
 def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
-    body, length, (n_consts, n_carries) = eqn.params["jaxpr"], eqn.params["length"], _counts(eqn)
+    body, length, (n_consts, n_carries) = eqn.params["jaxpr"], eqn.params["length"], scan_counts(eqn)
     consts, firsts, xs = args[:n_consts], args[n_consts:][:n_carries], args[n_consts + n_carries :]
     ys = [allocated(b, v.aval.shape, v.aval.dtype) for v in eqn.outvars[n_carries:]]
     if not length:
@@ -96,14 +97,3 @@ def _passed(b: Builder, like: list[Tensor], held: list, node: Callable, *sides: 
 def _variable(b: Builder, x: Tensor) -> Tensor:
     write(b, own := allocated(b, x.shape, x.dtype), x)
     return own
-
-
-def _counts(scan: Any) -> tuple[int, int]:
-    """How many constants and carries a scan has. Its parameters differ between JAX versions."""
-    body = scan.params["jaxpr"].jaxpr
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carries = unstacked(scan.outvars, body.outvars)
-    return unstacked(scan.invars, body.invars) - carries, carries

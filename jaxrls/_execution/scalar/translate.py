@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from ..jaxprs import interpret
 from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder
 from .memory import lay_out
@@ -15,10 +15,9 @@ from .program import Program, Unsupported
 from .schedule import schedule
 from .tensors import Tensor
 
-CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
 #: Under this name, a select is made a branch. What only its last case needs then moves into that.
 RARE = "jaxrls_rare"
-IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"}
+IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
 RULES = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
 
 
@@ -51,34 +50,13 @@ def constant_entries(function: Callable, *args: Any) -> list[np.ndarray]:
     ]
 
 
-def _run(b: Builder, closed: Any, args: Sequence[Tensor]) -> list[Tensor]:
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    values = dict(zip(jaxpr.invars, args, strict=True))
-    for v, const in zip(jaxpr.constvars, consts, strict=True):
-        values[v] = tensors.constant(b, const, v.aval.dtype)
-
-    def value(v: Any) -> Tensor:
-        return tensors.constant(b, v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
-
-    # x − stop_gradient(x) gives a value the derivatives of x, and is meant to be zero.
-    stopped, zeros = {}, set()
-    for eqn in jaxpr.eqns:
-        name, args = eqn.primitive.name, [value(v) for v in eqn.invars]
-        last = None if not args or isinstance(eqn.invars[-1], Literal) else eqn.invars[-1]
-        if name == "stop_gradient":
-            stopped[eqn.outvars[0]] = args[0]
-        elif name == "sub" and stopped.get(last) is args[0]:
-            zeros.add(eqn.outvars[0])
-        is_idle = name == "add" and last in zeros and args[0].shape == args[1].shape
-        found = args[:1] if is_idle else _equation(b, eqn, args)
-        values.update(zip(eqn.outvars, found, strict=True))
-    return [value(v) for v in jaxpr.outvars]
+def _run(b: Builder, jaxpr: Any, args: Sequence[Tensor]) -> list[Tensor]:
+    equation, constant = (functools.partial(f, b) for f in (_equation, tensors.constant))
+    return interpret(jaxpr, args, equation, constant)
 
 
 def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     name, params = eqn.primitive.name, eqn.params
-    if name in CALLS:
-        return _run(b, params.get("jaxpr") or params["call_jaxpr"], args)
     if name in IDENTITIES:
         return args
     if name == "jaxrls_constant":

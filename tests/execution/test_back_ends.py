@@ -1,0 +1,180 @@
+"""Whole estimators on both back ends, and when each is chosen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, models
+from jaxrls._execution import Pattern, staged
+from jaxrls._execution.native import kernel, linker
+from jaxrls.forgetting import Window
+
+from ..estimators import ESTIMATORS, data_for
+from ..oracles import joint_posterior
+from ..support import (
+    back_ends,
+    close,
+    natively,
+    on_both_back_ends,
+    regression,
+    slopes,
+    state_space,
+)
+
+QUICK = ["rls-qr", "nlms", "extended"]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in ESTIMATORS]
+)
+def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
+    data = data_for(ESTIMATORS[name](0.9))
+    loss = jax.value_and_grad(lambda a: ESTIMATORS[name](a).loss(*data))
+    close(*on_both_back_ends(jax.vmap(loss), np.linspace(0.8, 0.95, 5)))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))])
+def test_random_models(seed):
+    rng = np.random.default_rng(seed)
+    n, m, steps = rng.integers(1, 18 if seed else 4), rng.integers(1, 5), rng.integers(60, 400)
+    dtype, tolerance = (np.float32, 2e-3) if seed % 4 == 3 else (np.float64, 1e-8)
+    *matrices, y = (x.astype(dtype) for x in state_space(n, m, steps, seed))
+    X, z = (x.astype(dtype) for x in regression(steps, n, seed, gaps=True))
+    prior = Gaussian(0.0, 2.0) if seed % 2 == 0 else None
+
+    def work(scale):
+        F, H, Q, R = matrices
+        kalman = Kalman(F, H, scale * Q, R, prior=prior)
+        rls = RLS(Window(50) if seed % 3 == 1 else 1 - scale / 100, prior=prior).run(X, scale * z)
+        smooth = kalman.smooth(y)
+        return smooth.mean, smooth.cov, smooth.loglik, rls.coef[2 * n :], rls.ok
+
+    batch = np.linspace(0.5, 2, rng.integers(1, 20), dtype=dtype)
+    close(*on_both_back_ends(jax.vmap(work), batch), tolerance)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2])
+def test_the_shortest_series(steps):
+    F, H, Q, R, y = state_space(steps=steps, missing=0)
+    model = Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0))
+    with natively():
+        out = jax.vmap(lambda y: (model.run(y), model.smooth(y)))(np.stack([y] * 3))
+    expected = joint_posterior(F, H, Q, R, y, np.zeros(3), np.eye(3))[2] if steps else 0.0
+    for result in out:
+        assert result.mean.shape == (3, steps, 3)
+        close(result.loglik, np.full(3, expected))
+
+
+def test_an_empty_batch():
+    assert jax.vmap(LMS(0.1).run)(np.zeros((0, 5, 2)), np.zeros((0, 5))).coef.shape == (0, 5, 2)
+
+
+def chosen_for_a_sum():
+    """The log of one small call, whose result is checked."""
+    with back_ends() as lines:
+        close(jax.jit(staged(lambda x: jnp.cumsum(x)))(np.arange(4.0)), np.array([0, 1, 3, 6]))
+    return lines
+
+
+def test_an_operation_that_is_not_taken_goes_to_xla():
+    def run(sense):
+        return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(np.ones(5))
+
+    with back_ends() as lines:
+        out = run(lambda x: jnp.sort(x).sum())
+    assert len(lines) == 1
+    assert lines[0].startswith("Using XLA, since it uses sort")
+    close(out.mean, run(jnp.sum).mean)
+
+
+def test_so_does_a_program_past_the_budget(monkeypatch):
+    monkeypatch.setattr(kernel, "BUDGET", 3)
+    assert "past the budget of 3" in chosen_for_a_sum()[0]
+
+
+def test_and_one_that_fails_to_compile(monkeypatch):
+    assert chosen_for_a_sum()[0].startswith("Using native code")
+    monkeypatch.setattr(linker, "target_for", lambda text, link=linker.target_for: link(text + "?"))
+    assert chosen_for_a_sum()[0].startswith("Using XLA, since compiling failed")
+
+
+@pytest.mark.parametrize("gaps", ["none", "the same", "different"])
+@pytest.mark.parametrize("prior", [Gaussian(0.0, 1.0), pytest.param(None, marks=pytest.mark.slow)])
+def test_one_model_over_many_series(gaps, prior, programs={}):  # noqa: B006
+    F, H, Q, R, y = state_space(2, 2, steps=8, missing=0.3 * (gaps != "none"))
+    ys = y + np.random.default_rng(1).normal(size=(8 * kernel.GROUP + 3, *y.shape))
+    ys[40, 5] += np.nan if gaps == "different" else 0
+
+    def loglik(q, y):
+        return Kalman(F, H, q * Q, R, prior=prior).run(y).loglik
+
+    def pooled(q, ys):
+        each = jax.vmap(loglik, (None, 0))(q, ys)
+        return each @ jnp.arange(len(ys), dtype=float), each
+
+    # A model for each series, which leaves nothing to share.
+    apart = programs.setdefault(prior is None, jax.jit(jax.vmap(jax.value_and_grad(loglik, (0, 1)))))
+    values, (by_q, by_y) = apart(np.full(len(ys), 0.7), ys)
+    weights = np.arange(len(ys))
+    for found in on_both_back_ends(jax.grad(pooled, (0, 1), has_aux=True), 0.7, ys):
+        close(found, ((weights @ by_q, weights[:, None, None] * by_y), values))
+
+
+@pytest.mark.slow
+def test_other_derivatives_of_a_shared_model():
+    F, H, Q, R, y = state_space(2, 1, steps=8)
+    ys = y + np.random.default_rng(1).normal(size=(8 * kernel.GROUP, *y.shape))
+
+    def loglik(q, y):
+        return Kalman(F, H, q * Q, R, prior=Gaussian(0.0, 1.0)).run(y).loglik
+
+    def oracle(q):
+        return np.array([joint_posterior(F, H, q[0] * Q, R, y, np.zeros(2), np.eye(2))[2] for y in ys])
+
+    def derivatives(q):
+        each = lambda q: jax.vmap(loglik, (None, 0))(q, ys)  # noqa: E731
+        first = jax.vmap(jax.grad(loglik), (None, 0))(q, ys), jax.jacfwd(each)(q)
+        return *first, jax.jacrev(each)(q), jax.hessian(lambda q: each(q).sum())(q)
+
+    first = slopes(oracle, np.array([0.7]))[:, 0]
+    second = slopes(lambda q: slopes(oracle, q, 1e-3).sum(), np.array([0.7]), 1e-3)[0]
+    for found in on_both_back_ends(derivatives, 0.7):
+        close(found, (first, first, first, second), 1e-5)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_the_shared_covariance_has_no_batch_axis(gradient):
+    F, H, Q, R, _ = state_space(5, 2)
+
+    def total(Q, ys):
+        return jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss)(ys).sum()
+
+    program = jax.jit(jax.grad(total) if gradient else total).trace(Q, np.ones((77, 9, 2)))
+    text = program.lower(lowering_platforms=["cuda"]).as_text()
+    loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+    shared = [line for line in loops if "77x5x5x" not in line]
+    assert len(shared) == len(loops) / 2 == 1 + gradient
+
+
+def test_a_pattern_is_what_no_argument_changes():
+    def matrix(a):
+        return jnp.kron(jnp.array([[1, a], [0, -1]]), jnp.eye(8))
+
+    expected = np.where(np.eye(16, k=8), np.nan, np.kron([[1, 0], [0, -1]], np.eye(8)))
+    close(Pattern.of(matrix, 0.0).array, expected)
+
+
+def test_the_zeros_of_a_structural_model_cost_nothing():
+    model = models.local_linear_trend(1.0, 0.1) + models.seasonal(6, 0.1) + models.noise(1.0)
+    dense = Kalman(model.transition, model.observation, model.process_cov, model.observation_cov)
+    y = np.random.default_rng(0).normal(size=31)
+    with natively() as lines:
+        close(model.run(y).mean, dense.run(y).mean)
+    sparse, full = (int(line.split("(")[1].split()[0].replace(",", "")) for line in lines)
+    assert sparse < 0.8 * full
+
+
+def test_an_overflow_behind_a_structural_zero_is_noticed():
+    model = models.local_level(1.0) + models.regression(np.zeros(9), 1e308) + models.noise(1.0)
+    assert not jax.jit(lambda y: model.using(prior=Gaussian(0.0, 1.0)).run(y).ok)(np.ones(9))
