@@ -21,13 +21,13 @@ Args = ParamSpec("Args")
 
 #: `loop` writes out this many rounds or fewer as straight-line code,
 UNROLL = 8
-#: ... unless it carries an array larger than this, whose arithmetic dwarfs a loop's own cost.
-UNROLL_CARRY = 16 * 16
+#: ... while they carry no more entries than this in all, or than this in a rare branch.
+UNROLL_CARRY, RARE_CARRY = 320, 48
 #: Up to this many partial sums are one product with a mask, which is cheaper than sorting.
 MASKED_SUM = 96
 #: A gradient stores every carry of a `scan` while they fit in this many bytes.
 TAPE_BYTES = 2**24
-_ROLLED = contextvars.ContextVar("rolled", default=False)
+_CARRY = contextvars.ContextVar("carry", default=UNROLL_CARRY)
 
 
 def compiled(
@@ -125,8 +125,8 @@ def loop(
 ) -> tuple[Carry, Any]:
     """`jax.lax.scan` over the rows of a matrix. A `range` in `xs` counts the rounds."""
     length = _length(xs)
-    small = all(jnp.size(x) <= UNROLL_CARRY for x in jax.tree.leaves(carry))
-    if not 0 < length <= (UNROLL if small and not _ROLLED.get() else 1):
+    small = length * sum(map(jnp.size, jax.tree.leaves(carry))) <= _CARRY.get()
+    if not 0 < length <= (UNROLL if small else 1):
         xs = jax.tree.map(lambda x: jnp.arange(x.start, x.stop) if isinstance(x, range) else x, xs)
         return jax.lax.scan(keeping_type(body), *vary_together((carry, xs)), reverse=reverse)
     rows = [None] * length
@@ -203,21 +203,19 @@ def one_triangle(matrix: Array, always: bool = False) -> Array:
 
 
 def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
-    """A branch of `when` for which a gradient keeps nothing, since the other would pay for it."""
-    return jax.checkpoint(function, prevent_cse=False)
+    """A branch of `when` for which a gradient keeps nothing, since the other would pay for it.
 
+    Most of its `loop`s stay loops, since it runs too rarely to repay compiling them.
+    """
 
-def rolled(function: Callable[[], Result]) -> Callable[[], Result]:
-    """A function whose `loop`s stay loops, since it runs too rarely to repay compiling them."""
-
-    def call() -> Result:
-        before = _ROLLED.set(True)
+    def rolled(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        before = _CARRY.set(RARE_CARRY)
         try:
-            return function()
+            return function(*args, **kwargs)
         finally:
-            _ROLLED.reset(before)
+            _CARRY.reset(before)
 
-    return call
+    return jax.checkpoint(rolled, prevent_cse=False)
 
 
 def fits_on_tape(length: int, carry: PyTree) -> bool:

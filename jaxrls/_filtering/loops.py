@@ -15,7 +15,7 @@ from .state import Carry
 from .step import Step, filter_step
 
 #: From this many samples on, a second loop for after the start is worth compiling.
-LONG = 256
+LONG = 128
 #: Picks what to keep of each step.
 Report = Callable[[Step], PyTree]
 

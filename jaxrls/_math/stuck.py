@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._execution import loop, rolled, seldom, when
+from .._execution import loop, seldom, when
 from .belief import Measurement
 from .numerics import abs2, divide
 from .triangle import Triangle
@@ -56,5 +56,5 @@ class Excitation(NamedTuple):
 
             return loop(add, triangle, (samples, weights))[0]
 
-        kept = when(stuck & present.any(), seldom(rolled(held)), lambda: triangle)
+        kept = when(stuck & present.any(), seldom(held), lambda: triangle)
         return type(self)(power, level, anchor), kept

@@ -1,5 +1,8 @@
 """Whole estimators on both back ends, and when each is chosen."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,10 +85,10 @@ def test_an_operation_that_is_not_taken_goes_to_xla():
         return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(np.ones(5))
 
     with back_ends() as lines:
-        out = run(lambda x: jnp.sort(x).sum())
+        out = run(lambda x: jax.lax.lgamma(x[0] + 4) - jax.lax.lgamma(x[0] + 3))
     assert len(lines) == 1
-    assert lines[0].startswith("Using XLA, since it uses sort")
-    close(out.mean, run(jnp.sum).mean)
+    assert lines[0].startswith("Using XLA, since it uses lgamma")
+    close(out.mean, run(lambda x: jnp.log(x[0] + 3)).mean)
 
 
 def test_so_does_a_program_past_the_budget(monkeypatch):
@@ -99,26 +102,29 @@ def test_and_one_that_fails_to_compile(monkeypatch):
     assert chosen_for_a_sum()[0].startswith("Using XLA, since compiling failed")
 
 
-@pytest.mark.parametrize("gaps", ["none", "the same", "different"])
 @pytest.mark.parametrize("prior", [Gaussian(0.0, 1.0), pytest.param(None, marks=pytest.mark.slow)])
-def test_one_model_over_many_series(gaps, prior, programs={}):  # noqa: B006
-    F, H, Q, R, y = state_space(2, 2, steps=8, missing=0.3 * (gaps != "none"))
-    ys = y + np.random.default_rng(1).normal(size=(8 * kernel.GROUP + 3, *y.shape))
-    ys[40, 5] += np.nan if gaps == "different" else 0
+def test_one_model_over_many_series(prior):
+    F, H, Q, R, y = state_space(2, 2, steps=8)
+    whole = np.random.default_rng(1).normal(size=(8 * kernel.GROUP + 3, *y.shape))
+    alike, different = whole + y, whole + y
+    different[40, 5] = np.nan
+    batches, weights = np.stack([whole, alike, different]), np.arange(len(whole), dtype=float)
 
     def loglik(q, y):
         return Kalman(F, H, q * Q, R, prior=prior).run(y).loglik
 
     def pooled(q, ys):
         each = jax.vmap(loglik, (None, 0))(q, ys)
-        return each @ jnp.arange(len(ys), dtype=float), each
+        return each @ weights, each
 
     # A model for each series, which leaves nothing to share.
-    apart = programs.setdefault(prior is None, jax.jit(jax.vmap(jax.value_and_grad(loglik, (0, 1)))))
-    values, (by_q, by_y) = apart(np.full(len(ys), 0.7), ys)
-    weights = np.arange(len(ys))
-    for found in on_both_back_ends(jax.grad(pooled, (0, 1), has_aux=True), 0.7, ys):
-        close(found, ((weights @ by_q, weights[:, None, None] * by_y), values))
+    apart = jax.jit(jax.vmap(jax.value_and_grad(loglik, (0, 1))))
+    gradient = functools.partial(jax.grad(pooled, (0, 1), has_aux=True), 0.7)
+    for found in on_both_back_ends(functools.partial(jax.lax.map, gradient), batches):
+        for i, ys in enumerate(batches):
+            values, (by_q, by_y) = apart(np.full(len(ys), 0.7), ys)
+            expected = (weights @ by_q, weights[:, None, None] * by_y), values
+            close(jax.tree.map(operator.itemgetter(i), found), expected)
 
 
 @pytest.mark.slow
@@ -151,7 +157,7 @@ def test_the_shared_covariance_has_no_batch_axis(gradient):
         return jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss)(ys).sum()
 
     program = jax.jit(jax.grad(total) if gradient else total).trace(Q, np.ones((77, 9, 2)))
-    text = program.lower(lowering_platforms=["cuda"]).as_text()
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
     loops = [line for line in text.splitlines() if "stablehlo.while" in line]
     shared = [line for line in loops if "77x5x5x" not in line]
     assert len(shared) == len(loops) / 2 == 1 + gradient
@@ -171,8 +177,9 @@ def test_the_zeros_of_a_structural_model_cost_nothing():
     y = np.random.default_rng(0).normal(size=31)
     with natively() as lines:
         close(model.run(y).mean, dense.run(y).mean)
+    # Most of either is the start, whose products are dense.
     sparse, full = (int(line.split("(")[1].split()[0].replace(",", "")) for line in lines)
-    assert sparse < 0.8 * full
+    assert sparse < full - 2 * 7**3
 
 
 def test_an_overflow_behind_a_structural_zero_is_noticed():

@@ -1,5 +1,6 @@
 """Lay a batch of series out over vector lanes and cores, and call its code from XLA."""
 
+import contextlib
 import math
 import os
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..jaxprs import Batch
-from ..scalar import Program, Unsupported, translate
+from ..scalar import Plan, Program, TooLarge, Unrolling, Unsupported, translate
 from ..scalar.program import FLOAT64, Scope, walk
 from . import linker
 from .logarithm import logarithm
@@ -19,9 +20,16 @@ from .printer import Printer
 
 #: No program of more instructions than this is given to LLVM, whose time grows faster than that.
 BUDGET = 150_000
-#: Arithmetic on arrays of up to this many entries is written out. One series does better to put
-#: its rows in the lanes, sooner than a batch that has them filled already.
-SMALL, SMALL_IN_LANES = 64, 196
+#: The ways to translate, each tried if the last gave too large a program. One series does better
+#: to put its rows in the lanes, sooner than a batch that has them filled already.
+_FOR_LANES, _FOR_ONE = Unrolling(196, 1000, 16), Unrolling(64, 1000, 16)
+_RARE, _COMPACT = Unrolling(36, 250, 4), Unrolling(8, 16, 1)
+PLANS = (
+    Plan(_FOR_LANES, _RARE, 100_000),
+    Plan(_FOR_ONE, _RARE, 100_000),
+    Plan(_FOR_ONE, _COMPACT, 100_000),
+    Plan(_COMPACT, _COMPACT, 150_000),
+)
 #: Fewer operations than this, in all, are over before another thread has woken.
 WORTH_A_THREAD = 200_000
 #: An independent loop of this many rounds fills the lanes well enough by itself.
@@ -43,7 +51,7 @@ def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
     levels = batch or ((1, (False,) * len(jaxpr.invars)),)
     sizes = [size for size, _ in levels]
-    program = translate(jaxpr, SMALL_IN_LANES if max(sizes) >= 8 else SMALL, {"log": logarithm})
+    program = _translated(jaxpr, PLANS if max(sizes) >= 8 else PLANS[1:])
     used = [buffer.detail for buffer in program.arguments]
     across = sizes.index(max(sizes))
     width, workers = _shape_of_work(program, math.prod(sizes), sizes[across])
@@ -76,6 +84,13 @@ def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
     call = jax.ffi.ffi_call(linker.target_for(text), shapes)
     summary = f"{count:,} instructions; lanes: {width}; threads: {workers}"
     return Kernel(lambda *args: list(call(*(args[i] for i in used)))[:-1], summary)
+
+
+def _translated(jaxpr: Any, plans: Sequence[Plan]) -> Program:
+    for plan in plans[:-1]:
+        with contextlib.suppress(TooLarge):
+            return translate(jaxpr, plan, {"log": logarithm})
+    return translate(jaxpr, plans[-1], {"log": logarithm})
 
 
 def _shape_of_work(program: Program, series: int, across: int) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..scalar.program import BOOL, Buffer, Node, Position, Program, Scope, buffer_of, walk
+from ..scalar.program import BOOL, Buffer, Loop, Node, Position, Program, Scope, buffer_of, walk
 from .instructions import instruction, library_function, literal, type_of
 from .lanes import Lanes
 
@@ -176,8 +176,7 @@ class Printer:
     def loop(self, node: Node) -> None:
         loop, width = node.detail, 1
         if loop.independent and self.lanes.width == 1:
-            sizes = [x.dtype.itemsize for x in walk(loop.scope) if x.op == "load"]
-            width = 2 * self.vector_bytes // max([4, *sizes])
+            width = self.rounds_at_once(loop)
         whole = loop.rounds // width * width
 
         def rounds(first: str, width: int) -> None:
@@ -192,6 +191,14 @@ class Printer:
             self.repeat(lambda first: rounds(first, width), width, whole, carries)
         if whole < loop.rounds:
             rounds(str(whole), loop.rounds - whole)
+
+    def rounds_at_once(self, loop: Loop) -> int:
+        """Two vectors' worth, unless they would have to be gathered, which takes much code."""
+        steps = Lanes(2, steps={loop.index: 1}).spread(loop.scope).steps
+        accesses = [x for x in walk(loop.scope) if x.op in ("load", "store")]
+        if any(steps.get(x.args[x.op == "load"], 1) != 1 for x in accesses) and loop.scope.is_rare:
+            return 1
+        return 2 * self.vector_bytes // max(4, *(buffer_of(x).dtype.itemsize for x in accesses))
 
     def repeat(self, body: Callable[[str], None], step: int, end: int, carries: list[Node]) -> None:
         here, before = f"loop{next(self.counter)}", self.label

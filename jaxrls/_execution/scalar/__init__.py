@@ -1,7 +1,8 @@
 """From a jaxpr to a program of scalars, loops and branches. It knows no back end."""
 
 from .arithmetic import is_elementwise
-from .program import Program, Unsupported
+from .builder import Plan, Unrolling
+from .program import Program, TooLarge, Unsupported
 from .translate import RARE, constant_entries, translate
 
-__all__ = ["RARE", "Program", "Unsupported", "constant_entries", "is_elementwise", "translate"]
+__all__ = ["RARE", "Plan", "Program", "TooLarge", "Unrolling", "Unsupported", "constant_entries", "is_elementwise", "translate"]

@@ -2,17 +2,34 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .folding import COMMUTATIVE, COMPARISONS, simplified
-from .program import BOOL, INT64, Buffer, Loop, Node, Position, Scope, Unsupported
+from .program import BOOL, INT64, Buffer, Loop, Node, Position, Scope, TooLarge
 
-#: Translation gives up once it has made this many nodes, live or not.
-NODES = 500_000
-#: Arithmetic on arrays of up to this many entries is written out in a rare arm, at most.
-RARELY_SMALL = 36
+
+class Unrolling(NamedTuple):
+    """How much code is spent on speed.
+
+    Attributes:
+        small: Arithmetic on arrays of up to this many entries is written out.
+        terms: So are sums of up to this many terms in all.
+        round: A round of any other loop takes about this many entries or terms.
+    """
+
+    small: float
+    terms: float
+    round: int
+
+
+class Plan(NamedTuple):
+    """How to unroll the usual path and the rare arms, and how many nodes to make at most."""
+
+    usual: Unrolling
+    rare: Unrolling
+    nodes: int
 
 
 class Builder:
@@ -21,20 +38,23 @@ class Builder:
     `expansions` spell out the operations that a back end would rather not call.
     """
 
-    def __init__(self, expansions: Mapping[str, Callable], small: float):
+    def __init__(self, plan: Plan, expansions: Mapping[str, Callable]):
         self.top = self.scope = Scope()
-        self.expansions, self.usually_small, self.count = expansions, small, 0
+        self.plan, self.expansions, self.count = plan, expansions, 0
         self.known: dict[Hashable, Any] = {}
 
     @property
+    def unrolling(self) -> Unrolling:
+        return self.plan.rare if self.scope.is_rare else self.plan.usual
+
+    @property
     def small(self) -> float:
-        """Arithmetic on arrays of up to this many entries is written out here."""
-        return min(self.usually_small, RARELY_SMALL) if self.scope.is_rare else self.usually_small
+        return self.unrolling.small
 
     def node(self, op: str, dtype: Any, args: tuple, scope: Scope, detail: Any = None) -> Node:
         self.count += 1
-        if self.count > NODES:
-            raise Unsupported(f"it takes more than {NODES:,} operations to translate")
+        if self.count > self.plan.nodes:
+            raise TooLarge(f"it takes more than {self.plan.nodes:,} operations to translate")
         return Node(op, dtype, args, scope, self.count, detail)
 
     def constant(self, value: Any, dtype: np.dtype, op: str = "constant") -> Node:

@@ -39,7 +39,7 @@ def dot(b: Builder, out: Any, x: Tensor, y: Tensor, dimension_numbers: Any, **_:
 
     factors = [factor(x, sum_x, batch_x), factor(y, sum_y, batch_y)]
     sparse = next((side.axes for side in factors if is_sparse(side.tensor)), None)
-    if sparse is None and not is_small(shape):
+    if sparse is None and not is_small(b, shape) and b.unrolling.round > 1:
         factors = [_turned(b, side, shape, out.ndim) for side in factors]
     x, y = (spread(b, side.tensor, shape, side.axes) for side in factors)
 

@@ -15,6 +15,10 @@ class Unsupported(Exception):
     """The work has no scalar program, for the reason given."""
 
 
+class TooLarge(Unsupported):
+    """It might have one with less written out."""
+
+
 class Scope:
     """The whole program, the body of a loop, or an arm of a branch.
 

@@ -15,11 +15,9 @@ from .program import Unsupported
 from .shapes import reshaped, transpose
 from .tensors import ROW, Entry, Index, Tensor, by_part, grid, read, row, table, window, write
 
-#: Sums of up to this many terms in all are written out, unless each has more than `LONG`.
-STRAIGHT, LONG = 1000, 32
-#: A round of a loop adds about this many terms,
-TERMS = 16
-#: ... to the sums of this many rows, which share what they load.
+#: A sum of more terms than this is never written out.
+LONG = 32
+#: The sums of this many rows are taken together, since they share what they load.
 TILE = 4
 
 
@@ -50,9 +48,9 @@ class Reduction:
     def of(self, terms: Tensor, kept: int, along_rows: bool = False) -> Tensor:
         """Reduce all but the first `kept` axes. `along_rows` if the last is in order in memory."""
         shape, extent = terms.shape[:kept], terms.shape[kept:]
-        if is_small(terms.shape) and math.prod(shape) <= self.b.small:
+        if is_small(self.b, terms.shape) and math.prod(shape) <= self.b.small:
             return self.written_out(terms, kept, range(kept))
-        if along_rows and len(extent) == 1 and extent[0] >= 2 * ROW:
+        if along_rows and len(extent) == 1 and extent[0] >= 2 * ROW and self.b.unrolling.round > 1:
             return self._by_strands(terms)
         return self._in_loops(terms, kept)
 
@@ -71,12 +69,13 @@ class Reduction:
 
     def _in_loops(self, terms: Tensor, kept: int) -> Tensor:
         b, shape, extent = self.b, terms.shape[:kept], terms.shape[kept:]
+        most = b.unrolling.round
 
         def add(index: Index, totals: list[Entry], chosen: list[Sequence]) -> list[Entry]:
             if (axis := len(chosen)) == len(extent):
                 return self._add(terms, index, totals, chosen, halves=False)
             size = extent[axis]
-            group = max(TERMS // max(len(totals) * math.prod(extent[axis + 1 :]), 1), 1)
+            group = max(most // max(len(totals) * math.prod(extent[axis + 1 :]), 1), 1)
             if rounds := size // group * (size >= 2 * group):
                 with b.loop(rounds) as loop:
                     carries = [by_part(b.carry, total) for total in totals]
@@ -86,16 +85,16 @@ class Reduction:
             return add(index, totals, [*chosen, range(rounds * group, size)])
 
         long, groups = [axis for axis, n in enumerate(shape) if n > 1], [1] * kept
-        if long and shape[long[-1]] < ROW:
+        if long and shape[long[-1]] < min(ROW, most):
             groups[long[-1]] = shape[long[-1]]
         if len(long) > 1:
-            groups[long[-2]] = TILE
+            groups[long[-2]] = min(TILE, most)
         return self._filled(shape, lambda i: add(i, [self.neutral] * i.shape[1], []), groups)
 
     def _by_strands(self, terms: Tensor) -> Tensor:
         """Each sum as several interleaved ones, which can be taken side by side."""
         b, (*shape, n) = self.b, terms.shape
-        kept, count = len(shape), ROW if n < ROW * TERMS else 2 * ROW
+        kept, count = len(shape), ROW if n < 16 * ROW else 2 * ROW
         head = window(b, terms, None, [*shape, n - n % count])
         head = reshaped(b, head, [*shape, n // count, count])
         strands = self._in_loops(transpose(b, None, head, [*range(kept), kept + 1, kept]), kept + 1)
@@ -127,8 +126,8 @@ class Reduction:
         return self.combine(self._fold(terms[:middle], False), self._fold(terms[middle:], False))
 
 
-def is_small(terms: tuple[int, ...]) -> bool:
-    return math.prod(terms) <= STRAIGHT and max(terms, default=0) <= LONG
+def is_small(b: Builder, terms: tuple[int, ...]) -> bool:
+    return math.prod(terms) <= b.unrolling.terms and max(terms, default=0) <= LONG
 
 
 def reduce(op: str, b: Builder, out: Any, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:

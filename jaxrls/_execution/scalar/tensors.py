@@ -12,8 +12,6 @@ import numpy as np
 from .builder import Builder, position_of
 from .program import TYPES, Buffer, Node, Pair, Position, Scope, Unsupported
 
-#: A loop over short rows writes out this many entries a round, at most.
-ROUND = 32
 #: A row this long gets a loop of its own.
 ROW = 8
 #: Entries that take more operations than this are stored, and not worked out at each use.
@@ -220,7 +218,7 @@ def write(b: Builder, target: Any, x: Tensor, groups: Sequence[int] | None = Non
         return
     x = (x.formula and _kept(b, x)) or x
     (array, start, strides), source = target.place, x.buffer
-    if source and target.is_contiguous and source.size > ROUND:
+    if source and target.is_contiguous and source.size > min(b.small, 2 * b.unrolling.round):
         return _copy(b, x, array.detail, start)
 
     def nest(chosen: list[Sequence]) -> None:
@@ -238,14 +236,14 @@ def write(b: Builder, target: Any, x: Tensor, groups: Sequence[int] | None = Non
         if size > rounds * group:
             nest([*chosen, range(rounds * group, size)])
 
-    taken = groups or (x.shape if x.entries is not None else usual_groups(x.shape))
+    taken = groups or (x.shape if x.entries is not None else _usual_groups(b, x.shape))
     nest([])
 
 
-def usual_groups(shape: tuple[int, ...]) -> list[int]:
+def _usual_groups(b: Builder, shape: tuple[int, ...]) -> list[int]:
     """A loop for each axis, apart from a few short ones at the end."""
-    long = [n for n in shape if n > 1]
-    limit = 1 if long and long[-1] >= ROW and math.prod(shape) > ROUND else ROUND
+    long, most = [n for n in shape if n > 1], 2 * b.unrolling.round
+    limit = 1 if long and long[-1] >= ROW and math.prod(shape) > most else most
     return [n if math.prod(shape[i:]) <= limit else 1 for i, n in enumerate(shape)]
 
 

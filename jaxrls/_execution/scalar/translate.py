@@ -9,7 +9,7 @@ import numpy as np
 
 from ..jaxprs import interpret
 from . import arithmetic, control, products, shapes, sums, tensors
-from .builder import Builder
+from .builder import Builder, Plan, Unrolling
 from .memory import lay_out
 from .program import Program, Unsupported
 from .schedule import schedule
@@ -21,12 +21,9 @@ IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
 RULES = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
 
 
-def translate(jaxpr: Any, small: int, expansions: Mapping[str, Callable]) -> Program:
-    """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none.
-
-    Arithmetic on arrays of up to `small` entries is written out, and the rest becomes loops.
-    """
-    b = Builder(expansions, small)
+def translate(jaxpr: Any, plan: Plan, expansions: Mapping[str, Callable]) -> Program:
+    """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none."""
+    b = Builder(plan, expansions)
     arguments, results = (
         [tensors.allocated(b, v.aval.shape, v.aval.dtype, kind, i) for i, v in enumerate(variables)]
         for kind, variables in (("argument", jaxpr.invars), ("result", jaxpr.outvars))
@@ -42,7 +39,8 @@ def translate(jaxpr: Any, small: int, expansions: Mapping[str, Callable]) -> Pro
 
 def constant_entries(function: Callable, *args: Any) -> list[np.ndarray]:
     """For each array that `function` gives, the entries that no argument changes, and else NaN."""
-    b, closed = Builder({}, small=np.inf), jax.make_jaxpr(function)(*args)
+    fully = Unrolling(np.inf, np.inf, 1)
+    b, closed = Builder(Plan(fully, fully, 100_000), {}), jax.make_jaxpr(function)(*args)
     given = [tensors.allocated(b, x.shape, x.dtype) for x in closed.in_avals]
     return [
         np.array([node.value for node in tensors.entries_of(b, x)], float).reshape(x.shape)
