@@ -17,7 +17,11 @@ ROWS = {
     "filter64": ("Filter, 64 states", "dynamax", lambda: kalman.filtering(64, 16, 1000)),
     "gaps16": ("16 states, with gaps", "statsmodels", lambda: kalman.with_gaps(16, 4, 10_000)),
     "gaps64": ("64 states, with gaps", "statsmodels", lambda: kalman.with_gaps(64, 16, 1000)),
-    "gradient64": ("Gradient, 64 states", "dynamax", lambda: kalman.likelihood(True, None, 64, 16, 1000)),
+    "gradient64": (
+        "Gradient, 64 states",
+        "dynamax",
+        lambda: kalman.likelihood(True, None, 64, 16, 1000),
+    ),
     "vmap": ("1,024 likelihoods", "dynamax", lambda: kalman.likelihood(False, 1024)),
     "vmap-gradient": ("1,024 gradients", "dynamax", lambda: kalman.likelihood(True, 1024)),
     "one-model": ("One model, 1,024 series", "dynamax", lambda: kalman.one_model(False)),

@@ -135,7 +135,10 @@ def learning(*shape):
     """The gradient of the mean squared error, pooled if there are several series."""
     rng = np.random.default_rng(0)
     x = jnp.asarray(rng.uniform(-2, 2, shape))
-    y, start = jnp.sin(2 * x) + 0.1 * rng.normal(size=shape), (0.99, jnp.linspace(-2, 2, 8), jnp.full(8, 0.5))
+    y, start = (
+        jnp.sin(2 * x) + 0.1 * rng.normal(size=shape),
+        (0.99, jnp.linspace(-2, 2, 8), jnp.full(8, 0.5)),
+    )
 
     def prepared(loss):
         each = jax.vmap(loss, (None, None, None, 0, 0)) if len(shape) > 1 else loss
@@ -152,4 +155,6 @@ def learning(*shape):
 
     ours = prepared(functools.partial(our_loss, True))
     others = {"no prior": prepared(functools.partial(our_loss, False))}
-    return Race(ours, prepared(their_loss), y.size, others | (on_one_core(ours) if len(shape) > 1 else {}))
+    return Race(
+        ours, prepared(their_loss), y.size, others | (on_one_core(ours) if len(shape) > 1 else {})
+    )

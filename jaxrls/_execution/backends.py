@@ -16,7 +16,9 @@ _log = logging.getLogger("jaxrls")
 Function = Callable[..., list[Array]]
 
 
-def chosen(context: Any, on_cpu: bool, jaxpr: Any, batch: Batch, common: sharing.Common) -> Function:
+def chosen(
+    context: Any, on_cpu: bool, jaxpr: Any, batch: Batch, common: sharing.Common
+) -> Function:
     """The function to lower in this context."""
     if not (reason := _against_native(context, on_cpu, batch)):
         try:

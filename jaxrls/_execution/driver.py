@@ -23,8 +23,6 @@ Args = ParamSpec("Args")
 UNROLL = 8
 #: ... while they carry no more entries than this in all, or than this in a rare branch.
 UNROLL_CARRY, RARE_CARRY = 320, 48
-#: Up to this many partial sums are one product with a mask, which is cheaper than sorting.
-MASKED_SUM = 96
 #: A gradient stores every carry of a `scan` while they fit in this many bytes.
 TAPE_BYTES = 2**24
 _CARRY = contextvars.ContextVar("carry", default=UNROLL_CARRY)
@@ -164,16 +162,6 @@ def within_triangle(i: Array | int, row: Array, lower: bool) -> Array:
     return jnp.where(jnp.arange(len(row)) < i if lower else jnp.arange(len(row)) > i, row, 0)
 
 
-def sums_before(terms: Array, order: Array) -> Array:
-    """For each row of `terms`, the sum of those whose `order` is lower. Ties may go either way."""
-    if len(terms) <= MASKED_SUM:
-        return jnp.tensordot((order[:, None] > order[None, :]).astype(terms.dtype), terms, 1)
-    places = jnp.argsort(order)
-    shifted = jnp.concatenate([jnp.zeros_like(terms[:1]), terms[places[:-1]]])
-    sums = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(terms[0]), shifted)[1]
-    return sums[jnp.argsort(places)]
-
-
 def when(
     rare: Bool[Array, ""], then: Callable[[], Result], otherwise: Callable[[], Result]
 ) -> Result:
@@ -199,7 +187,9 @@ def one_triangle(matrix: Array, always: bool = False) -> Array:
     if n > UNROLL and not always:
         return matrix
     upper = jnp.where(jnp.tri(n, dtype=bool), matrix.conj().T, matrix)
-    return jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper) if jnp.iscomplexobj(matrix) else upper
+    return (
+        jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper) if jnp.iscomplexobj(matrix) else upper
+    )
 
 
 def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:

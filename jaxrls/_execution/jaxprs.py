@@ -25,14 +25,18 @@ def evaluate(jaxpr: core.Jaxpr, *args: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *args)
 
 
-def interpret(closed: Any, args: Sequence[Any], equation: Callable, constant: Callable) -> list[Any]:
+def interpret(
+    closed: Any, args: Sequence[Any], equation: Callable, constant: Callable
+) -> list[Any]:
     """Evaluate a jaxpr by `equation(eqn, args)`, less all that only its derivatives needed.
 
     `constant(value, dtype)` makes a value of each of its own.
     """
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values = dict(zip(jaxpr.invars, args, strict=True))
-    values.update((v, constant(x, v.aval.dtype)) for v, x in zip(jaxpr.constvars, consts, strict=True))
+    values.update(
+        (v, constant(x, v.aval.dtype)) for v, x in zip(jaxpr.constvars, consts, strict=True)
+    )
 
     def value(v: Any) -> Any:
         return constant(v.val, v.aval.dtype) if isinstance(v, core.Literal) else values[v]

@@ -44,9 +44,14 @@ def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     def in_blocks(*args: Array) -> list[Array]:
         # A short last block overlaps the one before it, since slices are clamped.
         def block(i: Array, results: list[Array]) -> list[Array]:
-            cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=i * size, slice_size=size)
+            cut = functools.partial(
+                jax.lax.dynamic_slice_in_dim, start_index=i * size, slice_size=size
+            )
             out = batch_last(*(cut(x) if m else x for x, m in zip(args, mapped, strict=True)))
-            return [jax.lax.dynamic_update_slice_in_dim(*pair, i * size, 0) for pair in zip(results, out, strict=True)]
+            return [
+                jax.lax.dynamic_update_slice_in_dim(*pair, i * size, 0)
+                for pair in zip(results, out, strict=True)
+            ]
 
         blank = [jnp.zeros((total, *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
         return jax.lax.fori_loop(0, blocks, block, blank)
@@ -129,7 +134,10 @@ def _cond(arm: Callable[[int], list[Array]], index: Array) -> list[Array]:
     def rarely() -> list[Array]:
         if not jnp.ndim(index):
             return arm(1)
-        return [jnp.where(jnp.broadcast_to(index != 0, x.shape), x, y) for x, y in zip(arm(1), arm(0), strict=True)]
+        return [
+            jnp.where(jnp.broadcast_to(index != 0, x.shape), x, y)
+            for x, y in zip(arm(1), arm(0), strict=True)
+        ]
 
     return jax.lax.cond(jnp.any(index != 0), rarely, lambda: arm(0))
 

@@ -51,14 +51,23 @@ def staged(
 
         if any(map(on_mesh, leaves)):
             return flat(function, *leaves)
-        closed, shape = jax.make_jaxpr(functools.partial(flat, function), return_shape=True)(*leaves)
+        closed, shape = jax.make_jaxpr(functools.partial(flat, function), return_shape=True)(
+            *leaves
+        )
         if closed.effects:
             return flat(function, *leaves)
         picked = jax.tree.leaves(flat(common, *range(len(leaves)))) if common else []
         evaluated = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        jaxpr = jax.make_jaxpr(lambda leaves, consts: evaluated(consts, *leaves))(leaves, closed.consts)
+        jaxpr = jax.make_jaxpr(lambda leaves, consts: evaluated(consts, *leaves))(
+            leaves, closed.consts
+        )
         out = program_p.bind(
-            *leaves, *closed.consts, jaxpr=jaxpr.jaxpr, moved=(), batch=(), common=Common(tuple(picked))
+            *leaves,
+            *closed.consts,
+            jaxpr=jaxpr.jaxpr,
+            moved=(),
+            batch=(),
+            common=Common(tuple(picked)),
         )
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
@@ -118,7 +127,10 @@ def _jvp(
     out = program_p.bind(*args, batch=batch, common=common, **params)
     smooth = [jnp.issubdtype(x.dtype, jnp.inexact) for x in out]
     moved = tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
-    alike = (*common.arguments, *(j for j, i in enumerate(moved, len(args)) if i in common.arguments))
+    alike = (
+        *common.arguments,
+        *(j for j, i in enumerate(moved, len(args)) if i in common.arguments),
+    )
     found = iter(
         program_p.bind(
             *args,

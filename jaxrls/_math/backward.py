@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import diagonal, diagonal_matrix, eps
-from .._execution import loop, scan, when
+from .._execution import loop, mended, scan, when
 from .belief import Measurement, ScalarUpdate, decorrelate
 from .diffuse import eliminate, without_rounded_zeros
 from .numerics import (
@@ -61,11 +61,12 @@ def _triangular(
 
     def average(rest: tuple, _: Array) -> tuple[tuple, tuple]:
         rows, magnitude, waiting = rest
-        state = largest(jnp.where(waiting, (worth * jnp.abs(rows)).max(axis=0) + tiny, 0))
+        state = largest(jnp.where(waiting, jnp.abs(worth * rows).max(axis=0) + tiny, 0))
         # Each row that holds that state is an estimate of it. Average those, or take an exact
         # one if there is any, and keep what the rows have left.
         x = jnp.where(state[None, :], rows, 0).sum(axis=1)
-        exact = largest(jnp.where(variances <= least * abs2(x), jnp.abs(x), 0))
+        firm = variances <= least * abs2(x)
+        exact = mended(firm.any(), largest(jnp.where(firm, jnp.abs(x), 0)), jnp.zeros_like(firm))
         shares = jnp.where(exact.any(), exact, weights) * x.conj()
         total = (shares @ x).real
         said = exact.any() | (total > least)
@@ -74,7 +75,8 @@ def _triangular(
         magnitude = jnp.maximum(magnitude, jnp.where(states[None, :], jnp.abs(rows), 0))
         # Rounding left in an exact row would pass for certainty.
         left = beyond_last_bits(rows - outer(x, row), magnitude)
-        left = beyond_rounding(left, jnp.where((variances == 0)[:, None], magnitude, 0))
+        cleared = beyond_rounding(left, jnp.where((variances == 0)[:, None], magnitude, 0))
+        left = mended(jnp.any(variances == 0), cleared, left)
         return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said, state)
 
     start = rows, jnp.zeros_like(rows.real), states

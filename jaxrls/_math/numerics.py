@@ -58,7 +58,9 @@ def log_of_product(x: Float[Array, "..."]) -> Float[Array, ""]:
     if x.size == 1:
         return total
     in_range = (product >= jnp.finfo(x.dtype).tiny) & (product < jnp.inf)
-    return straight_through(mended(~in_range, jax.lax.stop_gradient(total), jnp.log(product)), total)
+    return straight_through(
+        mended(~in_range, jax.lax.stop_gradient(total), jnp.log(product)), total
+    )
 
 
 def length(x: Inexact[Array, "rows *n"]) -> Float[Array, "*n"]:
@@ -104,6 +106,11 @@ def largest(sizes: Float[Array, " n"]) -> Bool[Array, " n"]:
     """Marks the first of the largest entries, or none if all are zero."""
     index, best = jnp.arange(len(sizes)), (sizes == sizes.max()) & (sizes > 0)
     return index == jnp.min(jnp.where(best, index, len(sizes)))
+
+
+def sums_before(terms: Array, order: Array) -> Array:
+    """For each row of `terms`, the sum of those whose `order` is lower."""
+    return jnp.tensordot((order[:, None] > order[None, :]).astype(terms.dtype), terms, 1)
 
 
 def ldl(

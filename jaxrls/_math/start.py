@@ -17,10 +17,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import diagonal, diagonal_matrix, eps, select
-from .._execution import scan, sums_before, when
+from .._execution import scan, when
 from . import diffuse
 from .belief import Measurement, ScalarUpdate
-from .numerics import abs2, adjoint, beyond_rounding, divide, hermitian, ldl, root
+from .numerics import abs2, adjoint, beyond_rounding, divide, hermitian, ldl, root, sums_before
 
 #: The `order` of a coordinate that is free.
 FREE = 2**30

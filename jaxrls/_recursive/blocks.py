@@ -7,7 +7,6 @@ by matrix products.
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
 from .._base import diagonal, per_step, replace
@@ -17,7 +16,7 @@ from .._filtering.loops import Job, Report, Sweep, in_chunks, through_time
 from .._filtering.state import Carry
 from .._filtering.step import Step
 from .._math.belief import Correction, measure
-from .._math.numerics import abs2, adjoint, hermitian
+from .._math.numerics import abs2, adjoint, hermitian, ldl, substitute
 from .factor import Exponential
 from .stages import RLSStages
 
@@ -61,7 +60,8 @@ def _at_once(job: Job, report: Report, factor: Array, r: Array) -> Sweep:
     XP = X @ belief.P
     XPX = XP @ adjoint(X)
     S = jnp.where(present[:, None] & present[None, :], XPX, 0) + jnp.diag(fading * r)
-    W = solve_triangular(jnp.linalg.cholesky(S), jnp.eye(SAMPLES, dtype=S.dtype), lower=True)
+    L, d = ldl(S)
+    W = substitute(L, jnp.eye(SAMPLES, dtype=S.dtype), lower=True) * jax.lax.rsqrt(d)[:, None]
     W = jnp.where(present[None, :], W, 0)
     G, z = W @ XP, W @ (y - X @ belief.mean)
 

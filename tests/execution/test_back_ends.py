@@ -37,7 +37,9 @@ def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
     close(*on_both_back_ends(jax.vmap(loss), np.linspace(0.8, 0.95, 5)))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))]
+)
 def test_random_models(seed):
     rng = np.random.default_rng(seed)
     n, m, steps = rng.integers(1, 18 if seed else 4), rng.integers(1, 5), rng.integers(60, 400)
@@ -82,7 +84,9 @@ def chosen_for_a_sum():
 
 def test_an_operation_that_is_not_taken_goes_to_xla():
     def run(sense):
-        return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(np.ones(5))
+        return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(
+            np.ones(5)
+        )
 
     with back_ends() as lines:
         out = run(lambda x: jax.lax.lgamma(x[0] + 4) - jax.lax.lgamma(x[0] + 3))
@@ -136,7 +140,9 @@ def test_other_derivatives_of_a_shared_model():
         return Kalman(F, H, q * Q, R, prior=Gaussian(0.0, 1.0)).run(y).loglik
 
     def oracle(q):
-        return np.array([joint_posterior(F, H, q[0] * Q, R, y, np.zeros(2), np.eye(2))[2] for y in ys])
+        return np.array(
+            [joint_posterior(F, H, q[0] * Q, R, y, np.zeros(2), np.eye(2))[2] for y in ys]
+        )
 
     def derivatives(q):
         each = lambda q: jax.vmap(loglik, (None, 0))(q, ys)  # noqa: E731

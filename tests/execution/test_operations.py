@@ -26,7 +26,18 @@ def corners(dtype):
         info = np.iinfo(dtype)
         return np.array([0, 1, -1, 2, -7, 13, info.min, info.max], dtype)
     info = np.finfo(dtype)
-    sizes = [0, info.smallest_subnormal, info.tiny / 2, 0.3, 0.5, 1, 2.5, 1e10, info.max / 4, np.inf]
+    sizes = [
+        0,
+        info.smallest_subnormal,
+        info.tiny / 2,
+        0.3,
+        0.5,
+        1,
+        2.5,
+        1e10,
+        info.max / 4,
+        np.inf,
+    ]
     return np.array([np.nan, *sizes, *(-np.array(sizes, dtype))], dtype)
 
 
@@ -137,7 +148,9 @@ def moves(n):
         "gather": lambda x, i: (x[picks], x[picks + i, 1], x.at[picks + i].get(mode="fill")),
         "scatter": lambda x, i: (x[0].at[picks + i].add(1.5), x[:3].at[1, i].set(0)),
         "clipped": lambda x, i: x[0].at[i].multiply(3, mode="clip"),
-        "sum": lambda x, i: [f(x, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in (0, 1, None)],
+        "sum": lambda x, i: [
+            f(x, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in (0, 1, None)
+        ],
         "flags": lambda x, i: ((x > 4).any(0), (x > -4).all(1), (x > 0).sum(), x[:0].sum(0)),
         "running": lambda x, i: (x.cumsum(1), lax.cummax(x, 0, reverse=True), x[:3].prod(0)),
         "product": lambda x, i: (x @ x.T, x.T @ x, x @ x[0], x[:, 0] @ x, x[0] @ x[1]),
@@ -199,4 +212,10 @@ def test_batches_of_any_shape(sizes):
 
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(*sizes, 20_000)), rng.uniform(size=sizes[0])
-    compare({"work": lambda x, a: work(x, a)[0] + 9}, x, a, axes=[*[(0, None)] * (len(sizes) - 1), 0], ulps=8)
+    compare(
+        {"work": lambda x, a: work(x, a)[0] + 9},
+        x,
+        a,
+        axes=[*[(0, None)] * (len(sizes) - 1), 0],
+        ulps=8,
+    )

@@ -63,7 +63,9 @@ def test_a_failed_self_test_warns_once_and_leaves_xla(untested, monkeypatch):
             close(jax.jit(staged(lambda x: x + 1))(1.0), 2.0)
         with silently():
             close(jax.jit(staged(lambda x: x + 2))(1.0), 3.0)
-    assert [line.startswith("Using XLA, since its self-test failed") for line in lines] == [True] * 2
+    assert [line.startswith("Using XLA, since its self-test failed") for line in lines] == [
+        True
+    ] * 2
 
 
 @pytest.mark.slow
@@ -150,7 +152,9 @@ def test_an_export_runs_without_the_library(tmp_path):
     run = jax.jit(lambda x, y: RLS().run(x, y).coef)
     with jax.enable_x64(False):
         run(x, x)
-        path.write_bytes(jax.export.export(run, platforms=["cpu", "cuda", "rocm", "tpu"])(x, x).serialize())
+        path.write_bytes(
+            jax.export.export(run, platforms=["cpu", "cuda", "rocm", "tpu"])(x, x).serialize()
+        )
     code = f"""
     sys.modules["jaxrls"] = sys.modules["llvmlite"] = None
     check(jax.export.deserialize(bytearray(open({str(path)!r}, "rb").read())).call)

@@ -65,7 +65,9 @@ def instruction(node: Node, args: list[str], width: int, declare: set[str]) -> s
     if op == "convert" and source.kind == "f" and node.dtype.kind == "i":
         return call(f"llvm.fptosi.sat.{_suffix(node.dtype, width)}.{_suffix(source, width)}")
     if op in ("convert", "bitcast"):
-        return f"{op if op == 'bitcast' else _cast(source, node.dtype)} {given} {args[0]} to {wanted}"
+        return (
+            f"{op if op == 'bitcast' else _cast(source, node.dtype)} {given} {args[0]} to {wanted}"
+        )
     if name := (_FLOAT if source.kind == "f" else _INTEGER).get(op):
         return f"{name} {given} {', '.join(args)}"
     if op == "neg":

@@ -29,4 +29,6 @@ def logarithm(b: Builder, x: Node) -> Node:
     # XLA takes subnormal numbers for zero.
     is_zero = do("lt", do("abs", x), info.tiny)
     other = do("select", is_zero, b.constant(-math.inf, real), math.nan)
-    return do("select", do("ge", x, info.tiny), do("select", do("lt", x, math.inf), value, x), other)
+    return do(
+        "select", do("ge", x, info.tiny), do("select", do("lt", x, math.inf), value, x), other
+    )

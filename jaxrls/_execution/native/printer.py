@@ -78,7 +78,9 @@ class Printer:
     def splat(self, name: str, kind: str, width: int) -> str:
         vector = f"<{width} x {kind}>"
         first = self.once(f"insertelement {vector} poison, {kind} {name}, i32 0")
-        return self.once(f"shufflevector {vector} {first}, {vector} poison, <{width} x i32> zeroinitializer")
+        return self.once(
+            f"shufflevector {vector} {first}, {vector} poison, <{width} x i32> zeroinitializer"
+        )
 
     def lane(self, vector: str, kind: str, i: int) -> str:
         return self.say(f"extractelement <{self.lanes.width} x {kind}> {vector}, i32 {i}")
@@ -86,7 +88,9 @@ class Printer:
     def gathered(self, values: list[str], kind: str) -> str:
         vector = "poison"
         for i, x in enumerate(values):
-            vector = self.say(f"insertelement <{len(values)} x {kind}> {vector}, {kind} {x}, i32 {i}")
+            vector = self.say(
+                f"insertelement <{len(values)} x {kind}> {vector}, {kind} {x}, i32 {i}"
+            )
         return vector
 
     def scope(self, scope: Scope) -> None:
@@ -121,7 +125,11 @@ class Printer:
 
         def moved(pointer: str, by: str | int, times: int = 1) -> str:
             step = kind if times == 1 else f"[{times} x {kind}]"
-            return pointer if by in (0, "0") else self.once(f"getelementptr {step}, ptr {pointer}, i64 {by}")
+            return (
+                pointer
+                if by in (0, "0")
+                else self.once(f"getelementptr {step}, ptr {pointer}, i64 {by}")
+            )
 
         if isinstance(start, Position):
             for index, times in start.terms:
@@ -130,7 +138,9 @@ class Printer:
         offset = (offset + start) * scale
         if position in lanes.varying:
             each = (self.lane(self.names[position], "i64", i) for i in range(lanes.width))
-            return [moved(moved(pointer, at, scale), offset + i * stride) for i, at in enumerate(each)]
+            return [
+                moved(moved(pointer, at, scale), offset + i * stride) for i, at in enumerate(each)
+            ]
         pointer = moved(pointer, self.value(position), scale)
         count = 1 if stride in (0, 1) else lanes.width
         return [moved(pointer, offset + i * stride) for i in range(count)]
@@ -246,13 +256,18 @@ class Printer:
         if node in self.lanes.varying:
             # Each arm runs if any lane takes it, and the lanes that do not are masked.
             width, taken = self.lanes.width, self.names[node.args[0]]
-            flags, untaken = type_of(BOOL, width), self.say(f"xor <{width} x i1> {taken}, splat (i1 1)")
+            flags, untaken = (
+                type_of(BOOL, width),
+                self.say(f"xor <{width} x i1> {taken}, splat (i1 1)"),
+            )
             masks = [self.say(f"and {flags} {x}, {self.mask}") for x in (taken, untaken)]
             bits = [self.say(f"bitcast {flags} {x} to i{width}") for x in masks]
             tests = [self.say(f"icmp ne i{width} {x}, 0") for x in bits]
             if otherwise.body:
                 nothing = ["zeroinitializer"] * len(joins)
-                usual = only_if(f"{here}.usual", tests[1], lambda: arm(otherwise, masks[1]), nothing, "")
+                usual = only_if(
+                    f"{here}.usual", tests[1], lambda: arm(otherwise, masks[1]), nothing, ""
+                )
             else:
                 usual = arm(otherwise, masks[1])
 
@@ -262,7 +277,9 @@ class Printer:
 
             names = only_if(here, tests[0], blended, usual, RARELY)
         else:
-            self.lines.append(f"br i1 {self.value(node.args[0])}, label %{here}.0, label %{here}.1{RARELY}")
+            self.lines.append(
+                f"br i1 {self.value(node.args[0])}, label %{here}.0, label %{here}.1{RARELY}"
+            )
             ways = []
             for i, scope in enumerate(node.inner):
                 self.begin(f"{here}.{i}")

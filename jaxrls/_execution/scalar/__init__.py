@@ -5,4 +5,14 @@ from .builder import Plan, Unrolling
 from .program import Program, TooLarge, Unsupported
 from .translate import RARE, constant_entries, translate
 
-__all__ = ["RARE", "Plan", "Program", "TooLarge", "Unrolling", "Unsupported", "constant_entries", "is_elementwise", "translate"]
+__all__ = [
+    "RARE",
+    "Plan",
+    "Program",
+    "TooLarge",
+    "Unrolling",
+    "Unsupported",
+    "constant_entries",
+    "is_elementwise",
+    "translate",
+]

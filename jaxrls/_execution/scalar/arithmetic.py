@@ -51,7 +51,9 @@ def converted(b: Builder, x: Entry, dtype: np.dtype) -> Entry:
         return Pair(b.convert(x, real), b.blank(real)) if dtype.kind == "c" else b.convert(x, real)
     if dtype == BOOL:
         return b.apply("or", *by_part(lambda x: b.convert(x, real), x))
-    return by_part(lambda x: b.convert(x, real), x) if dtype.kind == "c" else b.convert(x.real, real)
+    return (
+        by_part(lambda x: b.convert(x, real), x) if dtype.kind == "c" else b.convert(x.real, real)
+    )
 
 
 def add(b: Builder, x: Entry, y: Entry) -> Entry:
@@ -155,7 +157,9 @@ _REAL: dict[str, Callable] = {
     "max": _extreme("max", "or"),
     "min": _extreme("min", "and"),
     "not": lambda b, x: b.apply("xor", x, -1),
-    "one_minus_square": lambda b, x: multiply(b, b.apply("sub", _one(b, x), x), b.apply("add", x, 1)),
+    "one_minus_square": lambda b, x: multiply(
+        b, b.apply("sub", _one(b, x), x), b.apply("add", x, 1)
+    ),
     "pow": lambda b, x, y: b.apply("pow", x, b.convert(y, x.dtype)),
     "rem": lambda b, x, y: b.apply("rem", x, y) if x.dtype.kind == "f" else _whole(b, "rem", x, y),
     "rsqrt": lambda b, x: _power(b, b.apply("sqrt", x), -1),

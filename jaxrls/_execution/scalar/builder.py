@@ -41,6 +41,8 @@ class Builder:
     def __init__(self, plan: Plan, expansions: Mapping[str, Callable]):
         self.top = self.scope = Scope()
         self.plan, self.expansions, self.count = plan, expansions, 0
+        #: Nodes that are known to have no minus sign.
+        self.sizes: set[Node] = set()
         self.known: dict[Hashable, Any] = {}
 
     @property

@@ -18,7 +18,11 @@ Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
 
 
 def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
-    body, length, (n_consts, n_carries) = eqn.params["jaxpr"], eqn.params["length"], scan_counts(eqn)
+    body, length, (n_consts, n_carries) = (
+        eqn.params["jaxpr"],
+        eqn.params["length"],
+        scan_counts(eqn),
+    )
     consts, firsts, xs = args[:n_consts], args[n_consts:][:n_carries], args[n_consts + n_carries :]
     ys = [allocated(b, v.aval.shape, v.aval.dtype) for v in eqn.outvars[n_carries:]]
     if not length:
@@ -84,7 +88,9 @@ def _assign(b: Builder, held: list[Tensor | None], values: list[Tensor]) -> list
     return entries
 
 
-def _passed(b: Builder, like: list[Tensor], held: list, node: Callable, *sides: list) -> list[Tensor]:
+def _passed(
+    b: Builder, like: list[Tensor], held: list, node: Callable, *sides: list
+) -> list[Tensor]:
     """Each value as its buffer now holds it, or else with a `node` of each entry of the `sides`."""
 
     def small(x: Tensor, *entries: list) -> Tensor:

@@ -81,12 +81,18 @@ def _or(b: Any, dtype: np.dtype, x: Node, y: Node) -> Node | None:
 
 def _extreme(comparison: str, b: Any, dtype: np.dtype, x: Node, y: Node) -> Node | None:
     """Most of the cost of a maximum is in telling −0 from 0, which these cannot be."""
-    if dtype.kind != "f" or y.value is not None:
+    if dtype.kind != "f" or x.value is not None:
         return None
-    if x.op == y.op == "abs" or any(z.op == "max" and (z.args[1].value or 0) > 0 for z in (x, y)):
-        larger = b.apply("select", b.apply(comparison, x, y), x, y)
-        return b.apply("select", b.apply("ne", x, x), x, larger)
-    return None
+    sizes = [z.op in ("abs", "blank") or z in b.sizes for z in (x, y)]
+    if y.op == "blank" and sizes[0] and comparison == "gt":
+        return x
+    positive = any(z.op == "max" and (z.args[1].value or 0) > 0 for z in (x, y))
+    if not all(sizes) and not positive:
+        return None
+    chosen = b.apply("select", b.apply(comparison, x, y), x, y)
+    chosen = b.apply("select", b.apply("ne", x, x), x, chosen)
+    b.sizes.update([chosen] * all(sizes))
+    return chosen
 
 
 def _convert(b: Any, dtype: np.dtype, x: Node) -> Node | None:

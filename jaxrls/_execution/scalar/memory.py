@@ -35,7 +35,9 @@ def lay_out(program: Program) -> None:
         (source, _), (target, base) = source.resolved(), target.resolved()
         if source is target or not _may_move(source, copy):
             continue
-        if not _clash(copy, seen_from(copy.scope, source), seen_from(copy.scope, target), spans[copy]):
+        if not _clash(
+            copy, seen_from(copy.scope, source), seen_from(copy.scope, target), spans[copy]
+        ):
             source.inside = target, base + start
             accesses[target] += accesses.pop(source)
     for copy in filter(_is_idle, copies):
@@ -74,7 +76,10 @@ def _clash(copy: Node, source: list[Access], target: list[Access], span: tuple[i
     if any(span[1] < x.first <= source[-1].last for x in overwrites):
         return True
     begins, spared = writes[0].first, set()
-    if _is_whole(copy.detail.copies[1]) and copy.detail.copies[0].size == copy.detail.copies[1].size:
+    if (
+        _is_whole(copy.detail.copies[1])
+        and copy.detail.copies[0].size == copy.detail.copies[1].size
+    ):
         if _is_copy_of(writes[0].node, copy):
             # The two are the same until either is changed.
             begins = min(x.first for x in (*writes[1:], *overwrites) if x.first > begins)

@@ -101,7 +101,9 @@ class Reduction:
         if not n % count:
             return self.of(strands, kept)
         tail = window(b, terms, [0] * kept + [n - n % count], [*shape, n % count])
-        return tensors.mapped(b, self.combine, self.dtype, *(self.of(x, kept) for x in (strands, tail)))
+        return tensors.mapped(
+            b, self.combine, self.dtype, *(self.of(x, kept) for x in (strands, tail))
+        )
 
     def _filled(self, shape: tuple[int, ...], formula: Callable, groups: list[int]) -> Tensor:
         sums = tensors.allocated(self.b, shape, self.dtype)
@@ -133,7 +135,9 @@ def is_small(b: Builder, terms: tuple[int, ...]) -> bool:
 def reduce(op: str, b: Builder, out: Any, x: Tensor, axes: Sequence[int], **_: Any) -> Tensor:
     kept = [axis for axis in range(x.ndim) if axis not in axes]
     along_rows = all(x.shape[axis] == 1 for axis in kept if axis > min(axes, default=0))
-    return Reduction(b, op, x.dtype).of(transpose(b, None, x, [*kept, *axes]), len(kept), along_rows)
+    return Reduction(b, op, x.dtype).of(
+        transpose(b, None, x, [*kept, *axes]), len(kept), along_rows
+    )
 
 
 def accumulate(op: str, b: Builder, out: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:

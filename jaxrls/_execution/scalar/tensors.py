@@ -106,7 +106,9 @@ def allocated(b: Builder, shape: Sequence[int], dtype: np.dtype, *how: Any) -> T
     return contiguous(b, shape, dtype, b.array(buffer))
 
 
-def contiguous(b: Builder, shape: Sequence[int], dtype: np.dtype, array: Node, start: Any = 0) -> Any:
+def contiguous(
+    b: Builder, shape: Sequence[int], dtype: np.dtype, array: Node, start: Any = 0
+) -> Any:
     place = Place(array, start, _strides(tuple(shape)) * _parts(dtype))
     return Tensor(tuple(shape), dtype, b.scope, place=place)
 
