@@ -39,13 +39,17 @@ def interpret(
     )
 
     def value(v: Any) -> Any:
-        return constant(v.val, v.aval.dtype) if isinstance(v, core.Literal) else values[v]
+        aval: Any = v.aval
+        return constant(v.val, aval.dtype) if isinstance(v, core.Literal) else values[v]
 
     # Adding x − stop_gradient(x) gives a value the derivatives of x, and is meant to add zero.
-    stopped, zeros = {}, set()
+    stopped: dict[Any, Any] = {}
+    zeros = set()
     for eqn in jaxpr.eqns:
         name, args = eqn.primitive.name, [value(v) for v in eqn.invars]
-        last = eqn.invars[-1] if args and not isinstance(eqn.invars[-1], core.Literal) else None
+        last: Any = (
+            eqn.invars[-1] if args and not isinstance(eqn.invars[-1], core.Literal) else None
+        )
         if name == "sub" and stopped.get(last) is args[0]:
             zeros.add(eqn.outvars[0])
         if name in CALLS:

@@ -34,7 +34,7 @@ _WIDE = {"float64", "complex128", "int64", "uint64"}
 
 
 def staged(
-    function: Callable[Args, Result], common: Callable[Args, Any] | None = None
+    function: Callable[Args, Result], common: Callable[..., Any] | None = None
 ) -> Callable[Args, Result]:
     """Mark a function of pytrees of arrays as the work for one series.
 

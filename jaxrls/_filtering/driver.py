@@ -129,7 +129,11 @@ def staged_sweep(job: Job, report: Report) -> Sweep:
     if not job.stages.is_linear:
         return staged(whole)(job)
     job = replace(job, samples=job.samples._replace(seen=jnp.isfinite(job.samples.y)))
-    return staged(whole, lambda job: (job.stages, job.carry, job.samples.seen, job.length))(job)
+    return staged(whole, _behind_covariance)(job)
+
+
+def _behind_covariance(job: Job) -> tuple:
+    return job.stages, job.carry, job.samples.seen, job.length
 
 
 def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:

@@ -178,9 +178,10 @@ class Plain(CovarianceForm):
 
     def _observe_all(self, white: Measurement) -> tuple[Self, ScalarUpdate]:
         """With many states, the same by matrix products, unless forming H P Hᴴ + R loses digits."""
-        (H, y, r, present), singly = white, CovarianceForm._observe_all
+        H, y, r, present = white
+        singly: Callable = super()._observe_all
         if len(self.P) <= MANY or len(H) == 1:
-            return singly(self, white)
+            return singly(white)
         HP = H @ self.P
         S = HP @ adjoint(H) + diagonal_matrix(r)
         L, s = numerics.ldl(S, present)
@@ -193,7 +194,7 @@ class Plain(CovarianceForm):
             return belief, ScalarUpdate(W @ e, s, jnp.zeros_like(present), gains)
 
         sound = jnp.all((r > 0) & (CONDITION * s > diagonal(S)))
-        return when(~sound, lambda: seldom(singly)(self, white), at_once)
+        return when(~sound, seldom(lambda: singly(white)), at_once)
 
 
 class Joseph(Plain):

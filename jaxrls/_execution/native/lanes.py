@@ -33,9 +33,11 @@ class Lanes:
 
     def spread(self, scope: Scope) -> "Lanes":
         """Follow what differs through `scope`, until nothing more does."""
-        nodes, known = list(walk(scope)), -1
-        while self.width > 1 and known < (known := len(self.varying) + len(self.wide)):
-            nodes = [node for node in nodes if not self._follow(node)]
+        nodes, before = list(walk(scope)), None
+        while self.width > 1 and before != (
+            now := [*map(len, (self.varying, self.steps, self.wide))]
+        ):
+            nodes, before = [node for node in nodes if not self._follow(node)], now
         return self
 
     def _follow(self, node: Node) -> bool:
@@ -51,8 +53,9 @@ class Lanes:
             differs |= node.detail in self.varying
         elif differs and node.dtype == INT64 and (step := self._step(node)):
             self.steps[node] = step
-            return True
+            return False
         if differs:
+            self.steps.pop(node, None)
             self.varying.add(node)
         return differs
 

@@ -77,7 +77,7 @@ def branch(
 
 
 def _assign(b: Builder, held: list[Tensor | None], values: list[Tensor]) -> list[Any]:
-    """Write each value that is `held` to its buffer, as if all at once. Give the others' entries."""
+    """Write the values that are `held` to their buffers, as if at once. Give the rest's entries."""
     pairs = list(zip(held, values, strict=True))
     entries = [None if own else entries_of(b, x) for own, x in pairs]
     changed = [(own, x) for own, x in pairs if own and x.buffer is not own.buffer]

@@ -77,7 +77,7 @@ def _turned(b: Builder, side: Factor, shape: tuple[int, ...], kept: int) -> Fact
 
 
 def _is_across(side: Factor, shape: tuple[int, ...], kept: int) -> bool:
-    """Whether neighbouring sums read entries that are far apart. A formula is taken to be in order."""
+    """Whether neighbouring sums read entries that are far apart. A formula counts as in order."""
     x, last = side.tensor, _last(shape, kept)
     steps = np.abs(x.place.strides) if x.place else -np.arange(x.ndim)
     long = [(step, axis) for step, axis, n in zip(steps, side.axes, x.shape, strict=True) if n > 1]

@@ -59,7 +59,7 @@ class Reduction:
         shape = terms.shape[:kept]
 
         def formula(index: Index) -> list[Entry]:
-            whole = [range(n) for n in terms.shape[kept:]]
+            whole: list[Sequence] = [range(n) for n in terms.shape[kept:]]
             return self._add(terms, index, [self.neutral] * index.shape[1], whole, halves=True)
 
         if math.prod(shape) <= self.b.small:

@@ -18,7 +18,7 @@ from .tensors import Tensor
 #: Under this name, a select is made a branch. What only its last case needs then moves into that.
 RARE = "jaxrls_rare"
 IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
-RULES = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
+RULES: dict[str, Callable] = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
 
 
 def translate(jaxpr: Any, plan: Plan, expansions: Mapping[str, Callable]) -> Program:
@@ -74,7 +74,7 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         out = eqn.outvars[0].aval
         tensors.real_type(out.dtype)
         if rule := RULES.get(name):
-            found = rule(b, out, *args, **params)
+            found: Any = rule(b, out, *args, **params)
             return found if eqn.primitive.multiple_results else [found]
         return [_elementwise(b, name, out, args, params)]
 
