@@ -4,6 +4,7 @@ import time
 import timeit
 
 import jax
+import numpy as np
 
 from . import kalman, rls
 
@@ -35,6 +36,15 @@ def likelihoods(batch, steps):
     return cost(lambda: run(ys), batch * steps)
 
 
+def hardest(n, steps):
+    """A batch of gradients with no prior, which is the most that a filter has to compile."""
+    F, H, Q, R, ys = kalman.problem(n, min(n, 8), 16, steps)
+    gradient = jax.grad(lambda Q, y: kalman.model(F, H, Q, R, informed=False).loss(y))
+    start = time.perf_counter()
+    jax.jit(jax.vmap(gradient)).lower(np.stack([Q] * len(ys)), ys).compile()
+    return f"({time.perf_counter() - start:.1f} s)"
+
+
 def main():
     print("ns a step (seconds to compile)")
     for name, measure, values in [
@@ -42,5 +52,7 @@ def main():
         ("RLS features", regressing, SIZES),
         ("Series of 500", lambda batch: likelihoods(batch, 500), (1, 2, 10, 64, 65, 1000, 10_000)),
         ("Length", lambda steps: likelihoods(1, steps), (10**4, 10**5, 10**6)),
+        ("Hardest, by states", lambda n: hardest(n, 300), (4, 8, 14, 32, 64)),
+        ("Hardest, by length", lambda steps: hardest(8, steps), (100, 10**6 + 3)),
     ]:
         print(f"{name}:", "; ".join(f"{v:,}: {measure(v)}" for v in values), flush=True)

@@ -1,24 +1,19 @@
 """How loops are run. Nothing above this layer knows about back ends or compilers."""
 
 from .driver import (
-    after,
     compiled,
     fits_on_tape,
     goes_forwards,
     jvp_of_moved,
     loop,
-    mended,
-    one_triangle,
     over_batch,
     scan,
     scan_in_chunks,
     seldom,
     when,
     with_derivatives_of,
-    with_row,
-    within_triangle,
-    zeros_until,
 )
+from .hints import after, mended, one_triangle, with_row, within_triangle, zeros_until
 from .patterns import Pattern
 from .sharding import vary_together
 from .staging import staged

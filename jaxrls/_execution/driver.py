@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .jaxprs import nested
-from .scalar import RARE
 from .sharding import keeping_type, on_automatic_axes, vary_together
 
 Carry = TypeVar("Carry")
@@ -133,35 +132,6 @@ def loop(
     return carry, jax.tree.map(lambda *row: jnp.stack(row), *rows)
 
 
-def after(i: Array | int, size: int, row: Array) -> Array:
-    """The end of a row of `size`: at least the entries after `i`, which counts a `loop`'s rounds.
-
-    Straight-line code can drop the others, and so skip half of a triangle.
-    """
-    return row[i + 1 - size :] if isinstance(i, int) else row
-
-
-def zeros_until(i: Array | int, size: int, end: Array) -> Array:
-    """A whole row again from what `after` gave, with zeros up to and including `i`."""
-    if isinstance(i, int):
-        return jnp.pad(end, (i + 1, 0))
-    return jnp.where(jnp.arange(size) > i, end, 0)
-
-
-def with_row(i: Array | int, matrix: Array, row: Array) -> Array:
-    """`matrix` with another row `i`, which counts a `loop`'s rounds."""
-    if isinstance(i, int):
-        return jnp.concatenate([matrix[:i], row[None], matrix[i + 1 :]])
-    return jax.lax.dynamic_update_index_in_dim(matrix, row, i, 0)
-
-
-def within_triangle(i: Array | int, row: Array, lower: bool) -> Array:
-    """Row `i` of a strict triangle, in a form that lets straight-line code skip its zeros."""
-    if not isinstance(i, int):
-        return row
-    return jnp.where(jnp.arange(len(row)) < i if lower else jnp.arange(len(row)) > i, row, 0)
-
-
 def when(
     rare: Bool[Array, ""], then: Callable[[], Result], otherwise: Callable[[], Result]
 ) -> Result:
@@ -170,26 +140,6 @@ def when(
         # Inside `shard_map`, `vmap` cannot keep the types of a `cond`'s branches in step.
         return jax.tree.map(functools.partial(jnp.where, rare), then(), otherwise())
     return jax.lax.cond(rare, then, otherwise)
-
-
-def mended(rare: Bool[Array, ""], repaired: Array, usual: Array) -> Array:
-    """`jnp.where`, for a guard. Native code only works out `repaired` when it is needed."""
-    with jax.named_scope(RARE):
-        return jax.lax.select(rare, repaired, usual)
-
-
-def one_triangle(matrix: Array, always: bool = False) -> Array:
-    """A Hermitian matrix from its upper triangle, so that the lower need not be worked out.
-
-    For a large one that costs more than it saves, and is only done if it is `always` wanted.
-    """
-    n = len(matrix)
-    if n > UNROLL and not always:
-        return matrix
-    upper = jnp.where(jnp.tri(n, dtype=bool), matrix.conj().T, matrix)
-    return (
-        jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper) if jnp.iscomplexobj(matrix) else upper
-    )
 
 
 def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:

@@ -74,7 +74,9 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
             return swept._replace(carry=swept.carry._replace(belief=again))
 
         short = job.length is None and piece.length < len(piece.samples.y)
-        whole = seldom(lambda piece: one_by_one(piece, report))
+        # A gradient goes through this piece again anyway, and can then keep all that it works out.
+        recompute = not fits_on_tape(32 * len(piece.samples.y), carry)
+        whole = seldom(lambda piece: one_by_one(piece, report, recompute))
         return when(belief.starting | short, lambda: whole(piece), without_start)
 
     return in_pieces(take, job)

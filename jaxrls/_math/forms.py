@@ -106,7 +106,7 @@ class CovarianceForm(Belief):
     def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
         """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
         start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))
-        P = one_triangle(F @ self.P @ adjoint(F) + hermitian(Q))
+        P = one_triangle(F @ one_triangle(self.P) @ adjoint(F) + hermitian(Q))
         P = without_rounding(P, abs2(F) @ diagonal(self.P))
         return replace(self, mean=mean, start=start)._predicted(P, F, Q)
 
@@ -150,7 +150,7 @@ class CovarianceForm(Belief):
         return loop(lambda belief, row: belief._observe(*row), self, white)
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
-        given, parts = self.at_anchor()._observe_all(white)
+        given, parts = replace(self.at_anchor(), P=one_triangle(self.P))._observe_all(white)
         given = replace(given, P=one_triangle(given.P, always=True), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:

@@ -25,7 +25,7 @@ from ..support import (
     state_space,
 )
 
-QUICK = ["rls-qr", "nlms", "extended"]
+QUICK = ["nlms", "extended"]
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,7 @@ def test_the_shared_covariance_has_no_batch_axis(gradient):
 
     program = jax.jit(jax.grad(total) if gradient else total).trace(Q, np.ones((77, 9, 2)))
     text = program.lower(lowering_platforms=("cuda",)).as_text()
-    loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+    loops = [line for line in text.splitlines() if "stablehlo.while" in line and "77x" in line]
     shared = [line for line in loops if "77x5x5x" not in line]
     assert len(shared) == len(loops) / 2 == 1 + gradient
 

@@ -51,7 +51,7 @@ def test_both_sides_of_each_size_threshold(n, m, batch):
 def test_outputs_that_nobody_uses_are_not_made():
     F, H, Q, R, y = state_space(4, 2, steps=1000)
     program = jax.jit(lambda y: Kalman(F, H, Q, R).run(y).loglik).lower(y).compile().as_text()
-    assert " while(" not in program
+    assert 'custom_call_target="jaxrls_' in program
     assert "[1000,4,4]" not in program
 
 

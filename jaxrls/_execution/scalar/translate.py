@@ -11,7 +11,7 @@ from ..jaxprs import interpret
 from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder, Plan, Unrolling
 from .memory import lay_out
-from .program import Program, Unsupported
+from .program import BOOL, Program, Unsupported
 from .schedule import schedule
 from .tensors import Tensor
 
@@ -59,6 +59,8 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         return args
     if name == "jaxrls_constant":
         return [tensors.constant(b, params["pattern"].array, eqn.outvars[0].aval.dtype)]
+    if name == "jaxrls_written_out":
+        return [tensors.constant(b, params["size"] <= b.small, eqn.outvars[0].aval.dtype)]
     if name == "platform_index":
         choices = [not names or "cpu" in names for names in params["platforms"]]
         return [tensors.constant(b, choices.index(True), eqn.outvars[0].aval.dtype)]
@@ -67,9 +69,11 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
         if name in ("scan", "cond"):
             return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
-        if name == "select_n" and RARE in str(eqn.source_info.name_stack) and not args[0].ndim:
+        if name == "select_n" and args[0].dtype == BOOL and not args[0].ndim:
             which = tensors.entries_of(b, args[0])[0]
-            if which.value is None:
+            if which.value is not None and args[1].ndim:
+                return [args[1 + int(which.value)]]
+            if which.value is None and RARE in str(eqn.source_info.name_stack):
                 return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], args[1:])
         out = eqn.outvars[0].aval
         tensors.real_type(out.dtype)
