@@ -94,6 +94,10 @@ def _power(b: Builder, x: Entry, exponent: int) -> Entry:
     return multiply(b, even, x) if exponent % 2 else even
 
 
+def _polynomial(b: Builder, x: Entry, *coefficients: Entry) -> Entry:
+    return functools.reduce(lambda rest, c: add(b, multiply(b, rest, x), c), coefficients[::-1])
+
+
 def _divide(b: Builder, x: Entry, y: Entry) -> Entry:
     if type(x) is not Pair:
         return b.apply("div", x, y) if x.dtype.kind == "f" else _whole(b, "div", x, y)
@@ -145,7 +149,9 @@ _ANY_NUMBER: dict[str, Callable] = {
     "add": add,
     "add_any": add,
     "div": _divide,
+    "fmuladd": lambda b, x, y, z: add(b, multiply(b, x, y), z),
     "mul": multiply,
+    "polynomial": _polynomial,
     "select_n": select,
     "square": lambda b, x: multiply(b, x, x),
 }
@@ -153,6 +159,8 @@ _REAL: dict[str, Callable] = {
     "clamp": clamp,
     "complex": lambda b, x, y: Pair(x, y),
     "is_finite": lambda b, x: b.apply("lt", b.apply("abs", x), math.inf),
+    # The C library would not take a subnormal number for zero here, as XLA does.
+    "log2": lambda b, x: b.apply("log2", select(b, b.apply("eq", x, 0), x, b.blank(x.dtype))),
     "logistic": lambda b, x: _power(b, b.apply("add", b.apply("exp", b.apply("neg", x)), 1), -1),
     "max": _extreme("max", "or"),
     "min": _extreme("min", "and"),

@@ -86,7 +86,7 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
 def _elementwise(b: Builder, name: str, out: Any, args: list[Tensor], params: dict) -> Tensor:
     rule = arithmetic.rule_for(name, [x.dtype for x in args], params)
     if rule is None or params.get("out_dtype") not in (None, args[0].dtype):
-        raise Unsupported(f"it uses {name} on {', '.join(str(x.dtype) for x in args)}")
+        raise Unsupported(f"it uses {name} for {out.dtype} values")
     large = [x for x in args if x.size > 1]
     # A pattern of zeros and ones is kept, however large it is.
     patterned = name == "select_n" and args[0] in large and _is_constant(args[0])
