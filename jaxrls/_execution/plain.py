@@ -31,10 +31,10 @@ def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     if not batch:
         return lambda *args: _run(1, jaxpr, args)
     *outer, (total, mapped) = batch
+    if jax.export.is_symbolic_dim(total) or not total:
+        return as_written(jaxpr, batch)
     blocks = max(total // BLOCK, 1)
     size = -(-total // blocks)
-    if not size:
-        return as_written(jaxpr, batch)
 
     def batch_last(*args: Array) -> list[Array]:
         take = (lambda x: x[0]) if size == 1 else (lambda x: jnp.moveaxis(x, 0, -1))
@@ -44,9 +44,9 @@ def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     def in_blocks(*args: Array) -> list[Array]:
         # A short last block overlaps the one before it, since slices are clamped.
         def block(i: Array, results: list[Array]) -> list[Array]:
-            cut = functools.partial(
-                jax.lax.dynamic_slice_in_dim, start_index=i * size, slice_size=size
-            )
+            def cut(x: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(x, i * size, size)
+
             out = batch_last(*(cut(x) if m else x for x, m in zip(args, mapped, strict=True)))
             return [
                 jax.lax.dynamic_update_slice_in_dim(*pair, i * size, 0)

@@ -46,7 +46,7 @@ def if_alike(
     ((size, mapped),) = batch
     flags = [i for i in common.arguments if mapped[i]]
     differ = any(jnp.issubdtype(jaxpr.invars[i].aval.dtype, jnp.inexact) for i in flags)
-    few = not isinstance(size, int) or size < FEWEST * (group or 1)
+    few = jax.export.is_symbolic_dim(size) or size < FEWEST * (group or 1)
     # A group would spell out a whole backward pass for each of its series.
     if differ or few or (group and common.forward and not common.pooled):
         return general

@@ -51,24 +51,17 @@ def staged(
 
         if any(map(on_mesh, leaves)):
             return flat(function, *leaves)
-        closed, shape = jax.make_jaxpr(functools.partial(flat, function), return_shape=True)(
-            *leaves
-        )
+        work = functools.partial(flat, function)
+        closed, shape = jax.make_jaxpr(work, return_shape=True)(*leaves)
         if closed.effects:
-            return flat(function, *leaves)
-        picked = jax.tree.leaves(flat(common, *range(len(leaves)))) if common else []
-        evaluated = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        jaxpr = jax.make_jaxpr(lambda leaves, consts: evaluated(consts, *leaves))(
-            leaves, closed.consts
-        )
-        out = program_p.bind(
-            *leaves,
-            *closed.consts,
-            jaxpr=jaxpr.jaxpr,
-            moved=(),
-            batch=(),
-            common=Common(tuple(picked)),
-        )
+            return work(*leaves)
+
+        def opened(leaves: list[Array], consts: list[Array]) -> list[Array]:
+            return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+
+        jaxpr = jax.make_jaxpr(opened)(leaves, closed.consts).jaxpr
+        alike = Common(tuple(jax.tree.leaves(common and flat(common, *range(len(leaves))))))
+        out = program_p.bind(*leaves, *closed.consts, jaxpr=jaxpr, moved=(), batch=(), common=alike)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
     return call

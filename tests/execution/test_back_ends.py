@@ -75,6 +75,14 @@ def test_an_empty_batch():
     assert jax.vmap(LMS(0.1).run)(np.zeros((0, 5, 2)), np.zeros((0, 5))).coef.shape == (0, 5, 2)
 
 
+def test_a_batch_of_symbolic_size_is_exported():
+    F, H, Q, R, y = state_space(2, 2, steps=8)
+    run = jax.jit(jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 8, 2"), float)
+    expected = -joint_posterior(F, H, Q, R, y, np.zeros(2), np.eye(2))[2]
+    close(jax.export.export(run)(shape).call(np.stack([y] * 3)), np.full(3, expected))
+
+
 def chosen_for_a_sum():
     """The log of one small call, whose result is checked."""
     with back_ends() as lines:

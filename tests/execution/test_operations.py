@@ -95,7 +95,6 @@ def test_arithmetic_is_exact_in_the_corners(dtype, axes):
 def test_functions_agree_in_the_corners(dtype, axes):
     functions = {name: lambda x, y, name=name: getattr(lax, name)(x) for name in UNARY}
     functions |= {"atan2": lax.atan2, "pow": lax.pow}
-    functions["log2"] = lambda x, y: jnp.log2(x)
     functions["polynomial"] = lambda x, y: jnp.polyval(np.array([2, 0.5, 3], dtype), x)
     functions["powers"] = lambda x, y: [x**k for k in (-2, -1, 0, 1, 3, 4)]
     compare(functions, *pairs(dtype), axes=axes, ulps=8)

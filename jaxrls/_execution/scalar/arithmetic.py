@@ -159,8 +159,6 @@ _REAL: dict[str, Callable] = {
     "clamp": clamp,
     "complex": lambda b, x, y: Pair(x, y),
     "is_finite": lambda b, x: b.apply("lt", b.apply("abs", x), math.inf),
-    # The C library would not take a subnormal number for zero here, as XLA does.
-    "log2": lambda b, x: b.apply("log2", select(b, b.apply("eq", x, 0), x, b.blank(x.dtype))),
     "logistic": lambda b, x: _power(b, b.apply("add", b.apply("exp", b.apply("neg", x)), 1), -1),
     "max": _extreme("max", "or"),
     "min": _extreme("min", "and"),
