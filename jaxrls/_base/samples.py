@@ -45,6 +45,11 @@ class Samples(NamedTuple):
     layout: Any = None
     seen: Any = None
 
+    @property
+    def complete(self) -> Array:
+        """Whether nothing of `y` is missing."""
+        return jnp.all(jnp.isfinite(self.y) if self.seen is None else self.seen)
+
     def missing_from(self, length: Array) -> "Samples":
         return self._replace(y=until(length, self.y, jnp.nan), seen=until(length, self.seen, False))
 

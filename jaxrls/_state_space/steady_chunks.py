@@ -44,7 +44,7 @@ def in_steady_chunks(job: Job, report: Report) -> Sweep:
     """A covariance can be steady while its derivatives move, so they get no shortcut."""
 
     def chunk(job: Job) -> Sweep:
-        complete = jnp.isfinite(job.samples.y).all() & (job.length >= CHUNK)
+        complete = job.samples.complete & (job.length >= CHUNK)
         moving = ~(job.carry.memory.steady & complete)
         return when(moving, lambda: _moving(job, report), lambda: _steady(job, report))
 
@@ -60,7 +60,7 @@ def in_steady_chunks(job: Job, report: Report) -> Sweep:
 def _moving(job: Job, report: Report) -> Sweep:
     swept = through_time(job, lambda s: (report(s), s.carry.belief.P, s.correction.gain))
     reports, P, K = swept.reports
-    steady = jnp.isfinite(job.samples.y).all() & ~job.carry.belief.starting & _alike(P, P[-1])
+    steady = job.samples.complete & ~job.carry.belief.starting & _alike(P, P[-1])
     carry = swept.carry._replace(memory=_Steadiness(K[-1], steady))
     return swept._replace(carry=carry, reports=reports)
 
