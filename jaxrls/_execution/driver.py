@@ -158,6 +158,12 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
     return jax.checkpoint(rolled, prevent_cse=False)
 
 
+def piece_size(length: int) -> int:
+    """About √length, and if it can be, a divisor, which leaves no odd piece to compile or pad."""
+    sizes = range(max(math.isqrt(length) // 2, 1), math.isqrt(length) + 1)
+    return min([size for size in sizes if length % size == 0] or sizes)
+
+
 def fits_on_tape(length: int, carry: PyTree) -> bool:
     """Whether a gradient may store `length` of these carries."""
     return length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= TAPE_BYTES
@@ -207,7 +213,7 @@ def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool)
         return jax.lax.scan(closed, carry, xs, reverse=reverse)
 
     def in_chunks(consts: list, carry: Any, xs: PyTree) -> Any:
-        size = math.isqrt(_length(xs))
+        size = piece_size(_length(xs))
         count = _length(xs) // size
         chunk = jax.checkpoint(functools.partial(run, consts), prevent_cse=False)
         head = jax.tree.map(lambda x: x[: count * size].reshape(count, size, *x.shape[1:]), xs)

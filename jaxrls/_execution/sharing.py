@@ -25,12 +25,14 @@ class Common(NamedTuple):
 
     Attributes:
         arguments: Those on which the costly part of the work depends, if it needs no others.
+        finite: An argument that says where another is finite, and that other, if there are such.
         forward: The program that it is the pullback of, if it is one.
         wanted: The arguments of that whose cotangents it gives.
         pooled: Whether cotangents of what the batch does not map are only wanted as a sum.
     """
 
     arguments: tuple[int, ...] = ()
+    finite: tuple[int, ...] = ()
     forward: Any = None
     wanted: tuple[int, ...] = ()
     pooled: bool = False
@@ -40,7 +42,7 @@ def if_alike(
     backend: Callable, jaxpr: Any, batch: Batch, common: Common, group: int | None
 ) -> Callable:
     """`backend(jaxpr, batch)`, with a shortcut that shares work in each `group`, or among all."""
-    general = backend(jaxpr, batch)
+    general = backend(_without_flags(jaxpr, *common.finite) if common.finite else jaxpr, batch)
     if len(batch) != 1 or not common.arguments:
         return general
     ((size, mapped),) = batch
@@ -65,6 +67,15 @@ def if_alike(
         return jax.lax.cond(jnp.array(alike).all(), shortcut, general, *args)
 
     return either
+
+
+def _without_flags(jaxpr: Any, flags: int, data: int) -> Any:
+    """The program that looks at the data itself, so that the flags need not be stored."""
+
+    def function(*args: Array) -> list[Array]:
+        return evaluate(jaxpr, *args[:flags], jnp.isfinite(args[data]), *args[flags + 1 :])
+
+    return traced(function, avals_of(jaxpr.invars))
 
 
 def _of_group(jaxpr: Any, common: Common, own: tuple[bool, ...], size: int) -> Any:

@@ -38,7 +38,7 @@ def staged(
 ) -> Callable[Args, Result]:
     """Mark a function of pytrees of arrays as the work for one series.
 
-    `common` picks out the arrays, if there are any, on which alone most of that work depends.
+    `common` picks out, from the arguments, the `arguments` and the `finite` of a `Common`.
     """
 
     @functools.wraps(function)
@@ -60,7 +60,8 @@ def staged(
             return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
 
         jaxpr = jax.make_jaxpr(opened)(leaves, closed.consts).jaxpr
-        alike = Common(tuple(jax.tree.leaves(common and flat(common, *range(len(leaves))))))
+        picked = flat(common, *range(len(leaves))) if common else ()
+        alike = Common(*(tuple(jax.tree.leaves(x)) for x in picked))
         out = program_p.bind(*leaves, *closed.consts, jaxpr=jaxpr, moved=(), batch=(), common=alike)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
@@ -131,7 +132,7 @@ def _jvp(
             jaxpr=only(_spelled_out(**params), smooth),
             moved=moved,
             batch=_select(batch, [*range(len(args)), *moved]),
-            common=Common(() if common.forward else alike),
+            common=Common() if common.forward else Common(alike, common.finite),
         )
         if moved
         else ()
@@ -172,7 +173,7 @@ def _transpose(
         jaxpr=pullback(forward, places),
         moved=(),
         batch=tuple((size, mapped[:n] + (True,) * sum(used)) for size, mapped in batch),
-        common=Common(alike, forward, places, pooled),
+        common=Common(alike, common.finite, forward, places, pooled),
     )
     summed = {
         j: x.sum([axis for axis, (_, mapped) in enumerate(batch) if not mapped[j]])

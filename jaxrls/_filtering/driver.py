@@ -133,7 +133,8 @@ def staged_sweep(job: Job, report: Report) -> Sweep:
 
 
 def _behind_covariance(job: Job) -> tuple:
-    return job.stages, job.carry, job.samples.seen, job.length
+    seen = job.samples.seen
+    return (job.stages, job.carry, seen, job.length), (seen, job.samples.y)
 
 
 def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:

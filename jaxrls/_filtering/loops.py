@@ -1,6 +1,5 @@
 """The passage of `filter_step` through a series."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import Samples, per_step, replace, select
-from .._execution import fits_on_tape, scan, scan_in_chunks, seldom, when
+from .._execution import fits_on_tape, piece_size, scan, scan_in_chunks, seldom, when
 from .state import Carry
 from .step import Step, filter_step
 
@@ -109,8 +108,7 @@ def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
     The last piece is padded, if it must be, and then stops at its `length`.
     """
     steps = len(job.samples.y)
-    sizes = range(max(math.isqrt(steps) // 2, 1), math.isqrt(steps) + 1)
-    size = min([size for size in sizes if steps % size == 0] or sizes)
+    size = piece_size(steps)
     end, count = steps if job.length is None else job.length, -(-steps // size)
 
     def cut(x: Array) -> Array:
