@@ -48,19 +48,18 @@ def mended(rare: Bool[Array, ""], repaired: Array, usual: Array) -> Array:
         return jax.lax.select(rare, repaired, usual)
 
 
-def one_triangle(matrix: Array, always: bool = False) -> Array:
+def one_triangle(matrix: Array) -> Array:
     """A Hermitian matrix from its upper triangle, so that the lower need not be worked out.
 
-    That only pays where each entry is a scalar of its own. Elsewhere the matrix is left as it is,
-    unless exact symmetry is `always` wanted.
+    That only pays where each entry is a scalar of its own. Elsewhere the matrix is left as it is.
     """
     n = len(matrix)
-    if n > WRITTEN_OUT and not always:
+    if n > WRITTEN_OUT:
         return matrix
     upper = jnp.where(jnp.tri(n, dtype=bool), matrix.conj().T, matrix)
     if jnp.iscomplexobj(matrix):
         upper = jnp.where(jnp.eye(n, dtype=bool), matrix.real, upper)
-    return upper if always else jax.lax.select(written_out_p.bind(size=n * n), upper, matrix)
+    return jax.lax.select(written_out_p.bind(size=n * n), upper, matrix)
 
 
 # Whether an array of `size` entries is written out as scalars here. On XLA, none is.

@@ -151,7 +151,8 @@ class CovarianceForm(Belief):
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         given, parts = replace(self.at_anchor(), P=one_triangle(self.P))._observe_all(white)
-        given = replace(given, P=one_triangle(given.P, always=True), start=self.start)
+        # Joseph's rounding cancels between the two triangles, so here it takes the mean of both.
+        given = replace(given, P=hermitian(given.P), start=self.start)
 
         def regress(start: Start) -> tuple[Self, ScalarUpdate]:
             start, whole = start.update(H, white, given.mean, parts)
@@ -321,7 +322,7 @@ def _times_adjoint(a: Array, b: Array) -> Array:
 def _after_exact(r: Array, before: Array, P: Array) -> Array:
     """P, without the rounding that a measurement with no noise r has left of what was `before`."""
     exact = jnp.any(r == 0)
-    return _zero_if_certain(one_triangle(P), exact, jnp.where(exact, diagonal(before), 0))
+    return _zero_if_certain(P, exact, jnp.where(exact, diagonal(before), 0))
 
 
 def _zero_if_certain(P: Array, any_cancelled: Array, cancelled: Array) -> Array:
