@@ -66,10 +66,11 @@ def nanoseconds(race):
     calls = {"ours": race.ours, "theirs": race.theirs, **race.others}
     agree(*(race.compare(timed(call)[0]) for call in (race.ours, race.theirs)), race.tolerance)
     best, spent = dict.fromkeys(calls, np.inf), dict.fromkeys(calls, 0.0)
-    for turn in range(race.rounds):
-        for name, call in calls.items():
-            if spent[name] < PATIENCE:
-                seconds = timed(call)[1]
-                best[name] = min(best[name], seconds)
-                spent[name] += seconds if turn else 0
+    turns = [(turn, name) for turn in range(race.rounds) for name in calls]
+    # Threads that were held to one core stay there for a while, so that comes last.
+    for turn, name in sorted(turns, key=lambda x: x[1] == "one core"):
+        if spent[name] < PATIENCE:
+            seconds = timed(calls[name])[1]
+            best[name] = min(best[name], seconds)
+            spent[name] += seconds if turn else 0
     return {name: seconds / race.steps * 1e9 for name, seconds in best.items()}
