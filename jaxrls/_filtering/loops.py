@@ -13,8 +13,9 @@ from .._execution import fits_on_tape, piece_size, scan, scan_in_chunks, seldom,
 from .state import Carry
 from .step import Step, filter_step
 
-#: From this many samples on, a second loop for after the start is worth compiling.
-LONG = 128
+#: From this many samples on, and this many entries of covariances in all, a second loop for after
+#: the start is worth having.
+LONG, ENTRIES = 128, 1024
 #: Picks what to keep of each step.
 Report = Callable[[Step], PyTree]
 
@@ -60,7 +61,9 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
     changes the belief's structure, so it is not done beside a memory, which may hold beliefs too.
     """
     has_start = getattr(job.carry.belief, "start", None) is not None
-    if not has_start or job.carry.memory is not None or len(job.samples.y) < LONG:
+    steps = len(job.samples.y)
+    long = has_start and steps >= LONG and steps * job.carry.belief.P.size >= ENTRIES
+    if not long or job.carry.memory is not None:
         return one_by_one(job, report, recompute)
 
     def take(piece: Job, _: Array) -> Sweep:
