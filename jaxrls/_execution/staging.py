@@ -60,8 +60,8 @@ def staged(
             return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
 
         jaxpr = jax.make_jaxpr(opened)(leaves, closed.consts).jaxpr
-        picked = flat(common, *range(len(leaves))) if common else ()
-        alike = Common(*(tuple(jax.tree.leaves(x)) for x in picked))
+        arguments, finite = flat(common, *range(len(leaves))) if common else ((), ())
+        alike = Common(tuple(jax.tree.leaves(arguments)), finite)
         out = program_p.bind(*leaves, *closed.consts, jaxpr=jaxpr, moved=(), batch=(), common=alike)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
