@@ -121,7 +121,8 @@ def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
     def body(carry: Carry, row: tuple) -> tuple[Carry, Sweep]:
         varying, samples, first = row
         stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
-        samples = samples.missing_from(end - first)
+        if job.length is not None or steps % size:
+            samples = samples.missing_from(end - first)
         swept = take(
             replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first
         )

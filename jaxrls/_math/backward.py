@@ -17,6 +17,7 @@ from .numerics import (
     adjoint,
     beyond_last_bits,
     beyond_rounding,
+    beyond_rounding_if,
     divide,
     largest,
     ldl,
@@ -105,8 +106,8 @@ def regress(
 
     def through(A: Array, row: tuple) -> tuple[Array, Array]:
         h, r, K = row
-        x = beyond_rounding(h @ A, jnp.where(r == 0, jnp.abs(h) @ jnp.abs(A), 0))
-        return beyond_rounding(A - outer(K, x), jnp.where(r == 0, jnp.abs(A), 0)), x
+        x = beyond_rounding_if(r == 0, h @ A, jnp.abs(h) @ jnp.abs(A))
+        return beyond_rounding_if(r == 0, A - outer(K, x), jnp.abs(A)), x
 
     A = jnp.where((start.free & ~pinned)[None, :], 0, start.columns)
     A, X = scan(through, A, (later.H, later.R, given.gain), recompute=False)

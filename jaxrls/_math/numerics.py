@@ -88,8 +88,12 @@ def straight_through(value: Tree, proxy: Tree) -> Tree:
 
 def beyond_rounding(value: Array, magnitude: Array) -> Array:
     """`value`, with exact zeros where it may be the rounding of terms of that `magnitude`."""
-    noise = (jnp.abs(value) <= eps(value) ** (2 / 3) * magnitude) & (magnitude > 0)
-    return jnp.where(noise, 0, value)
+    return jnp.where(jnp.abs(value) < eps(value) ** (2 / 3) * magnitude, 0, value)
+
+
+def beyond_rounding_if(exact: Bool[Array, ""], value: Array, magnitude: Array) -> Array:
+    """`beyond_rounding` if a measurement is `exact`, when what is left would pass for certainty."""
+    return mended(exact, beyond_rounding(value, magnitude), value)
 
 
 def beyond_last_bits(value: Array, magnitude: Array) -> Array:
@@ -108,9 +112,10 @@ def largest(sizes: Float[Array, " n"]) -> Bool[Array, " n"]:
     return index == jnp.min(jnp.where(best, index, len(sizes)))
 
 
-def sums_before(terms: Array, order: Array) -> Array:
-    """For each row of `terms`, the sum of those whose `order` is lower."""
-    return jnp.tensordot((order[:, None] > order[None, :]).astype(terms.dtype), terms, 1)
+def sums_before(terms: Array) -> Array:
+    """For each entry of `terms`, the sum of those before it in its row."""
+    sums = jax.lax.cumsum(terms[..., :-1], terms.ndim - 1)
+    return jnp.concatenate([jnp.zeros_like(terms[..., :1]), sums], axis=-1)
 
 
 def ldl(

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import diagonal, diagonal_matrix, eps, select
+from .._base import by_row, diagonal, diagonal_matrix, eps, select
 from .._execution import scan, when
 from . import diffuse
 from .belief import Measurement, ScalarUpdate
-from .numerics import abs2, adjoint, beyond_rounding, divide, hermitian, ldl, root, sums_before
+from .numerics import abs2, adjoint, beyond_rounding_if, divide, hermitian, ldl, root, sums_before
 
 #: The `order` of a coordinate that is free.
 FREE = 2**30
@@ -153,9 +153,8 @@ class Start(NamedTuple):
         start, parts = scan(lambda start, row: start._observe(*row), self, rows, recompute=False)
         start = start._replace(anchor=anchor, wait=start.wait - white.present.any())
         # Given δ the filter can be unstable. Then a runs away, and A z would have to cancel it.
-        by_row = (-1, *[1] * (anchor.ndim - 1))
-        usual = jnp.abs(H) @ jnp.abs(start.mean) + root(parts.variance).reshape(by_row)
-        away = white.present.reshape(by_row) & (jnp.abs(given.error) > 16 * usual)
+        usual = jnp.abs(H) @ jnp.abs(start.mean) + by_row(root(parts.variance), anchor)
+        away = by_row(white.present, anchor) & (jnp.abs(given.error) > 16 * usual)
         centered = start._replace(anchor=start.mean, estimates=jnp.zeros_like(anchor))
         return select(away.any(), centered, start), parts
 
@@ -187,43 +186,61 @@ class Start(NamedTuple):
         self, raw: Array, h: Array, r: Array, present: Array, given: ScalarUpdate
     ) -> tuple[Self, ScalarUpdate]:
         """One row of the regression: e = x δ + noise(s), where x = h A."""
-        seen, (e, s, _, K) = diffuse.sight(raw, self.directions), given
-        pin, pins, z, p = seen.pivot, seen.pivot.any(), self.estimates, self.variances
-        A = diffuse.eliminate(self.columns, seen.values, pin)
-        x = beyond_rounding(h @ A, jnp.where(r == 0, jnp.abs(h) @ jnp.abs(A), 0))
-        x = jnp.where(self.free, jnp.where(pin, seen.values, 0), x)
-        order = jnp.where(pin, jnp.where(self.free, 0, self.order).max() + 1, self.order)
+        (e, s, _, K), last = given, jnp.arange(len(h)) == len(h) - 1
+        start, sight = when(
+            self.free.any(), lambda: self._pinning(raw), lambda: (self, jnp.zeros_like(h[0]))
+        )
+        A, z, p, pins = start.columns, start.estimates, start.variances, sight != 0
+        x, pin = beyond_rounding_if(r == 0, h @ A, jnp.abs(h) @ jnp.abs(A)), last & pins
+        x = jnp.where(pin, sight, jnp.where(start.free, 0, x))
 
         # Each coordinate is conditioned on the later ones, and takes the earlier ones for noise.
-        px, by_row = p * x.conj(), (-1, *[1] * e.ndim)
-        before = s + sums_before((px * x).real, order)
+        px = p * x.conj()
+        before = s + sums_before((px * x).real)
         after = before + (px * x).real
-        covariances = (s * K)[:, None] + sums_before(px[:, None] * A.T, order).T
-        errors = e[None] - sums_before(x.reshape(by_row) * z, order)
+        covariances = (s * K)[:, None] + sums_before(A * px[None, :])
+        errors = e[None] - sums_before((by_row(x, z) * z).T).T
         kept = jnp.where(pin, 0, jnp.where(after == 0, 1, divide(before, after)))
-        gain = jnp.where(pin, divide(1.0, x), divide(px, after))
+        gain = divide(jnp.where(pin, 1, px), jnp.where(pin, x, after))
         columns = A - covariances * divide(x, before)[None, :]
-        updated = self._replace(
-            columns=beyond_rounding(columns, jnp.where(r == 0, jnp.abs(A), 0)),
-            estimates=kept.reshape(by_row) * z + gain.reshape(by_row) * errors,
+        updated = start._replace(
+            columns=beyond_rounding_if(r == 0, columns, jnp.abs(A)),
+            estimates=by_row(kept, z) * z + by_row(gain, z) * errors,
             variances=jnp.where(pin, before * abs2(gain), kept * p),
-            order=order,
-            wait=jnp.where(pins, jnp.maximum(self.wait, WAIT), self.wait),
-            dropped=jnp.maximum(self.dropped, seen.dropped),
-            blurred=self.blurred | (pins & (seen.clarity * eps(s) ** (1 / 3) < self.dropped)),
         )
 
-        S = s + (px * x).real.sum()
-        K = jnp.where(pins, A @ jnp.where(pin, gain, 0), divide(s * K + A @ px, S))
-        whole = ScalarUpdate(e - x @ z, S, pins, jnp.where(present, K, 0))
-        return select(present, updated, self), whole
+        S = after[-1]
+        K = jnp.where(pins, A[:, -1] * gain[-1], divide(covariances[:, -1] + A[:, -1] * px[-1], S))
+        whole = ScalarUpdate(errors[-1] - x[-1] * z[-1], S, pins, jnp.where(present, K, 0))
+        return when(~present, lambda: self, lambda: updated), whole
+
+    def _pinning(self, h: Array) -> tuple[Self, Inexact[Array, ""]]:
+        """With the free column that h sees best put last, and no other seen. Also h times that."""
+        seen, n = diffuse.sight(h, self.directions), len(h)
+        pins, moves = seen.pivot.any(), jnp.cumsum(seen.pivot) > 0
+
+        def to_last(x: Array) -> Array:
+            pivot, shifts = (jnp.broadcast_to(marks, x.shape) for marks in (seen.pivot, moves))
+            own = jnp.where(pivot, x, jnp.zeros_like(x)).sum(-1, keepdims=True, dtype=x.dtype)
+            return jnp.where(shifts, jnp.concatenate([x[..., 1:], own], axis=-1), x)
+
+        start = self._replace(
+            columns=to_last(diffuse.eliminate(self.columns, seen.values, seen.pivot)),
+            estimates=to_last(self.estimates.T).T,
+            variances=to_last(self.variances),
+            order=jnp.where(to_last(self.free & ~seen.pivot), FREE, jnp.arange(n, dtype=jnp.int32)),
+            wait=jnp.where(pins, jnp.maximum(self.wait, WAIT), self.wait),
+            dropped=jnp.maximum(self.dropped, seen.dropped),
+            blurred=self.blurred | (pins & (seen.clarity * eps(h) ** (1 / 3) < self.dropped)),
+        )
+        return start, jnp.where(seen.pivot, seen.values, 0).sum()
 
     def _tidied(self) -> Self:
         """With columns of size one, which cannot overflow, and no zero column free."""
         size = jax.lax.stop_gradient(jnp.abs(self.columns).max(axis=0))
         return self._replace(
-            columns=divide(self.columns, size[None, :]),
-            estimates=self.estimates * size.reshape(-1, *[1] * (self.estimates.ndim - 1)),
+            columns=self.columns * divide(1.0, size)[None, :],
+            estimates=self.estimates * by_row(size, self.estimates),
             variances=self.variances * size**2,
             order=jnp.where(size == 0, 0, self.order),
             remains=jnp.any(size != 0),

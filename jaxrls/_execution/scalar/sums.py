@@ -1,8 +1,8 @@
 """Reductions: written out if they are small, and else as loops over tiles."""
 
+import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -141,19 +141,26 @@ def reduce(op: str, b: Builder, out: Any, x: Tensor, axes: Sequence[int], **_: A
 
 
 def accumulate(op: str, b: Builder, out: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:
-    sums, how = tensors.allocated(b, x.shape, x.dtype), Reduction(b, op, x.dtype)
-    order = [axis, *(i for i in range(x.ndim) if i != axis)]
-    x, target = transpose(b, None, x, order), transpose(b, None, sums, order)
-    if not x.size:
-        return sums
-    with b.loop(x.shape[0]) as loop:
-        i = position_of(loop.index) * -1 + (x.shape[0] - 1) if reverse else position_of(loop.index)
-        terms = tensors.entries_of(b, row(b, x, i))
-        carries = [by_part(b.carry, how.neutral) for _ in terms]
-        totals = list(itertools.starmap(how.combine, zip(carries, terms, strict=True)))
-        write(b, row(b, target, i), table(b, x.shape[1:], x.dtype, totals))
-    for carry, total in zip(carries, totals, strict=True):
-        by_part(b.last, carry, total)
+    how, n = Reduction(b, op, x.dtype), x.shape[axis]
+    if x.size <= b.small:
+        entries = list(tensors.entries_of(b, x))
+        places = np.moveaxis(np.arange(x.size).reshape(x.shape), axis, 0)[:: -1 if reverse else 1]
+        for before, here in zip(places[:-1].flat, places[1:].flat, strict=True):
+            entries[here] = how.combine(entries[before], entries[here])
+        return table(b, x.shape, x.dtype, entries)
+    sums = target = tensors.allocated(b, x.shape, x.dtype)
+    with contextlib.ExitStack() as loops:
+        for size in x.shape[:axis]:
+            i = position_of(loops.enter_context(b.loop(size)).index)
+            x, target = row(b, x, i), row(b, target, i)
+        with b.loop(n) as loop:
+            i = position_of(loop.index) * -1 + (n - 1) if reverse else position_of(loop.index)
+            terms = tensors.entries_of(b, row(b, x, i))
+            carries = [by_part(b.carry, how.neutral) for _ in terms]
+            totals = list(map(how.combine, carries, terms))
+            write(b, row(b, target, i), table(b, x.shape[1:], x.dtype, totals))
+        for carry, total in zip(carries, totals, strict=True):
+            by_part(b.last, carry, total)
     return sums
 
 
