@@ -13,6 +13,8 @@ from .builder import Builder, position_of
 from .program import BOOL, Node, Scope, Unsupported
 from .tensors import Tensor, allocated, by_part, entries_of, renewed, row, stored, table, write
 
+#: An array of more entries than this that is in memory passes through a branch there.
+STAYS = 16
 #: Translates a jaxpr, given its arguments.
 Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
 
@@ -66,7 +68,8 @@ def branch(
             changed[x] = usual[i] = _variable(b, x)
             held.append(usual[i])
         else:
-            held.append(allocated(b, x.shape, x.dtype) if x.size > b.small else None)
+            in_memory = x.size > b.small or (x.place and x.size > STAYS)
+            held.append(allocated(b, x.shape, x.dtype) if in_memory else None)
     with b.at(otherwise):
         second = _assign(b, held, usual)
     with b.at(then):

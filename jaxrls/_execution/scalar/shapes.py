@@ -14,7 +14,7 @@ from jax.lax import GatherScatterMode
 
 from . import arithmetic, tensors
 from .builder import Builder, position_of
-from .program import BOOL, INT64, Node, Unsupported
+from .program import BOOL, INT64, Node, Pair, Unsupported
 from .tensors import Entry, Index, Tensor, entries_of, grid, read, spread, stored, table, window
 
 #: A gather or a scatter is written out, up to this many entries.
@@ -83,7 +83,9 @@ def iota(b: Builder, out: Any, dimension: int, **_: Any) -> Tensor:
 
 
 def empty(b: Builder, out: Any, **_: Any) -> Tensor:
-    return spread(b, tensors.constant(b, 0, out.dtype), out.shape, [])
+    node = b.constant(0, tensors.real_type(out.dtype), "empty")
+    entry = Pair(node, node) if out.dtype.kind == "c" else node
+    return spread(b, table(b, (), out.dtype, [entry]), out.shape, [])
 
 
 def concatenate(b: Builder, out: Any, *xs: Tensor, dimension: int) -> Tensor:
