@@ -57,6 +57,8 @@ def interpret(
             found = interpret(inner, args, equation, constant)
         elif name == "stop_gradient":
             stopped[eqn.outvars[0]], found = args[0], args
+        elif name == "select_n" and all(x is args[1] for x in args[2:]):
+            found = args[1:2]
         elif name == "add" and last in zeros and eqn.invars[0].aval.shape == last.aval.shape:
             found = args[:1]
         else:

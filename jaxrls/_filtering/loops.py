@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import Samples, per_step, replace, select
 from .._execution import fits_on_tape, piece_size, scan, scan_in_chunks, seldom, when
@@ -57,7 +57,7 @@ Loop = Callable[[Job, Report], Sweep]
 def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
     """Take the samples one by one. `recompute` is that of `scan`.
 
-    In a long series, the pieces that come after the start leave all of it out of their loop. That
+    In a long series, the samples after the start have a loop that leaves all of it out. That
     changes the belief's structure, so it is not done beside a memory, which may hold beliefs too.
     """
     has_start = getattr(job.carry.belief, "start", None) is not None
@@ -65,74 +65,88 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
     long = has_start and steps >= LONG and steps * job.carry.belief.P.size >= ENTRIES
     if not long or job.carry.memory is not None:
         return one_by_one(job, report, recompute)
-
-    def take(piece: Job, _: Array) -> Sweep:
-        carry, belief = piece.carry, piece.carry.belief
-
-        def without_start() -> Sweep:
-            plain = replace(piece, carry=carry._replace(belief=replace(belief, start=None)))
-            swept = one_by_one(replace(plain, length=None) if job.length is None else plain, report)
-            again = replace(swept.carry.belief, start=belief.start)
-            return swept._replace(carry=swept.carry._replace(belief=again))
-
-        short = job.length is None and piece.length < len(piece.samples.y)
-        # A gradient goes through this piece again anyway, and can then keep all that it works out.
-        recompute = not fits_on_tape(32 * len(piece.samples.y), carry)
-        whole = seldom(lambda piece: one_by_one(piece, report, recompute))
-        return when(belief.starting | short, lambda: whole(piece), without_start)
-
-    return in_pieces(take, job)
+    early, count = through_start(job, report)
+    rest = replace(job, carry=_with_start(early.carry, None))
+    late = one_by_one(rest, report, recompute, after=(count, early.reports))
+    carry = _with_start(late.carry, early.carry.belief.start)
+    return Sweep(carry, late.reports, early.loglik + late.loglik, early.ok & late.ok)
 
 
-def one_by_one(job: Job, report: Report, recompute: bool = True) -> Sweep:
-    running = None if job.length is None else jnp.arange(len(job.samples.y)) < job.length
+def one_by_one(job: Job, report: Report, recompute: bool = True, after: Any = None) -> Sweep:
+    """One scan. It may come `after` a count of samples that are taken already, and their reports."""
+    count, known = after or (None, None)
 
-    def body(so_far: tuple[Sweep, Array], row: tuple) -> tuple[tuple[Sweep, Array], PyTree]:
-        ((carry, _, total, ok), lost), (varying, sample, running) = so_far, row
-        step = filter_step(per_step.with_row(job.stages, varying), carry, sample)
-        ok &= step.ok if running is None else step.ok | ~running
-        if running is not None:
-            step = step._replace(carry=select(running, step.carry, carry))
+    def advance(stages: Any, so_far: Any, sample: Samples, t: Array) -> tuple[Any, PyTree]:
+        (carry, _, total, ok), lost = so_far
+        step = filter_step(stages, carry, sample)
+        ok &= step.ok if job.length is None else step.ok | (t >= job.length)
+        if job.length is not None:
+            step = step._replace(carry=select(t < job.length, step.carry, carry))
         # A compensated sum, since float32 cannot add a million terms one by one.
         term = step.correction.total_loglik - lost
         lost = jax.lax.stop_gradient((total + term) - total - term)
         return (Sweep(step.carry, None, total + term, ok), lost), report(step)
 
+    def body(so_far: Any, row: tuple) -> tuple[Any, PyTree]:
+        varying, sample, t, known = row
+        given = per_step.with_row(job.stages, varying), so_far, sample
+        if count is None:
+            return advance(*given, t)
+        # A step that is not wanted may have no derivatives, and nothing times those is NaN.
+        found = advance(*select(t < count, jax.lax.stop_gradient(given), given), t)
+        return when(t < count, lambda: (so_far, known), lambda: found)
+
     zero = jnp.zeros((), job.samples.y.real.dtype)
     start = Sweep(job.carry, None, zero, jnp.array(True)), zero
-    rows = per_step.rows_of(job.stages), job.samples, running
+    rows = per_step.rows_of(job.stages), job.samples, jnp.arange(len(job.samples.y)), known
     (end, _), reports = scan(body, start, rows, recompute=recompute)
     return end._replace(reports=reports, ok=end.ok & jnp.isfinite(end.loglik))
 
 
-def in_pieces(take: Callable[[Job, Array], Sweep], job: Job) -> Sweep:
-    """`take(piece, first)` for about √T pieces of a series, with each one's first index.
+def through_start(job: Job, report: Report, at_least: int = 0) -> tuple[Sweep, Int[Array, ""]]:
+    """Take pieces of the series for as long as the start lasts, and say how many samples that is.
 
-    The last piece is padded, if it must be, and then stops at its `length`.
+    The reports have a row for every sample, but only those so far have a meaning. The last piece
+    is padded, if it must be, and then stops at its `length`.
     """
     steps = len(job.samples.y)
-    size = piece_size(steps)
-    end, count = steps if job.length is None else job.length, -(-steps // size)
+    size = piece_size(steps // 4)
+    end, pieces = steps if job.length is None else job.length, -(-steps // size)
+    # A gradient goes through a piece again anyway, and can then keep all that it works out.
+    recompute = not fits_on_tape(32 * size, job.carry)
 
     def cut(x: Array) -> Array:
-        padding = [(0, count * size - steps)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(count, size, *x.shape[1:])
+        padding = [(0, pieces * size - steps)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(pieces, size, *x.shape[1:])
 
-    def body(carry: Carry, row: tuple) -> tuple[Carry, Sweep]:
-        varying, samples, first = row
+    @seldom
+    def take(carry: Carry, varying: list, samples: Samples, first: Array) -> Sweep:
         stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
+        piece = replace(job, stages=stages, carry=carry, samples=samples)
         if job.length is not None or steps % size:
-            samples = samples.missing_from(end - first)
-        swept = take(
-            replace(job, stages=stages, carry=carry, samples=samples, length=end - first), first
-        )
-        return swept.carry, swept._replace(carry=None)
+            piece = replace(piece, samples=samples.missing_from(end - first), length=end - first)
+        return one_by_one(piece, report, recompute)
 
-    rows = *jax.tree.map(cut, (per_step.rows_of(job.stages), job.samples)), size * jnp.arange(count)
-    tape = job.carry._replace(belief=replace(job.carry.belief, start=None))
-    carry, swept = scan(body, job.carry, rows, recompute=not fits_on_tape(steps, tape))
-    reports = jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:steps], swept.reports)
-    return Sweep(carry, reports, swept.loglik.sum(), swept.ok.all())
+    def body(carry: Carry, row: tuple) -> tuple[Carry, tuple]:
+        def skip() -> Sweep:
+            like = jax.eval_shape(take, carry, *row)
+            empty = jax.tree.map(lambda x: jax.lax.empty(x.shape, x.dtype), like.reports)
+            return Sweep(carry, empty, jnp.zeros_like(like.loglik), jnp.array(True))
+
+        wanted = carry.belief.starting | (row[-1] < at_least)
+        swept = when(wanted, lambda: take(carry, *row), skip)
+        return swept.carry, (swept._replace(carry=None), wanted)
+
+    rows = jax.tree.map(cut, (per_step.rows_of(job.stages), job.samples))
+    rows = *rows, size * jnp.arange(pieces)
+    carry, (swept, taken) = scan(body, job.carry, rows, recompute=False)
+    reports = jax.tree.map(lambda x: x.reshape(pieces * size, *x.shape[2:])[:steps], swept.reports)
+    count = jnp.minimum(size * taken.sum(), steps)
+    return Sweep(carry, reports, swept.loglik.sum(), swept.ok.all()), count
+
+
+def _with_start(carry: Carry, start: Any) -> Carry:
+    return carry._replace(belief=replace(carry.belief, start=start))
 
 
 def in_chunks(chunk: Callable[[Job], Sweep], job: Job, size: int) -> Sweep:

@@ -15,7 +15,7 @@ from .._base import Samples, checks, diagonal, eps, per_step, replace, select
 from .._base.arrays import Tree
 from .._execution import compiled, when
 from .._filtering import driver
-from .._filtering.loops import Job, Report, Sweep, in_pieces, one_by_one, through_time
+from .._filtering.loops import Job, Report, Sweep, one_by_one, through_start, through_time
 from .._filtering.step import Step, filter_step
 from .._math import backward
 from .._math.forms import CovarianceForm
@@ -126,24 +126,10 @@ def _through_start(job: Job, report: Report) -> tuple[Sweep, Int[Array, ""]]:
 
     The reports have a row for every sample, but only those so far have a meaning.
     """
-
-    def taken(piece: Job) -> Sweep:
-        return one_by_one(piece, lambda step: (report(step), jnp.array(True)))
-
-    if job.carry.belief.start is None:
-        stages = per_step.map_rows(lambda x: x[:1], job.stages)
-        first = one_by_one(
-            replace(job, stages=stages, samples=jax.tree.map(lambda x: x[:1], job.samples)), report
-        )
-        rows = jax.tree.map(lambda x: jnp.repeat(x, len(job.samples.y), axis=0), first.reports)
-        return first._replace(reports=rows), jnp.array(1)
-
-    def take(piece: Job, first: Array) -> Sweep:
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(taken, piece))
-        skipped = blank._replace(carry=piece.carry, ok=jnp.array(True))
-        return when(
-            (first == 0) | piece.carry.belief.starting, lambda: taken(piece), lambda: skipped
-        )
-
-    swept = in_pieces(take, job)
-    return swept._replace(reports=swept.reports[0]), swept.reports[1].sum()
+    if job.carry.belief.start is not None:
+        return through_start(job, report, at_least=1)
+    stages = per_step.map_rows(lambda x: x[:1], job.stages)
+    samples = jax.tree.map(lambda x: x[:1], job.samples)
+    first = one_by_one(replace(job, stages=stages, samples=samples), report)
+    rows = jax.tree.map(lambda x: jnp.repeat(x, len(job.samples.y), axis=0), first.reports)
+    return first._replace(reports=rows), jnp.array(1)

@@ -145,10 +145,9 @@ class Builder:
         return self.shared("load", array.dtype, (array, variable), offset)
 
     def store(self, buffer: Buffer, position: Position | int, value: Node) -> None:
-        if value.op != "empty":
-            variable, offset = self.split(position)
-            store = self.node("store", None, (variable, value), self.scope, (buffer, offset))
-            buffer.stores.append(store)
+        variable, offset = self.split(position)
+        store = self.node("store", None, (variable, value), self.scope, (buffer, offset))
+        buffer.stores.append(store)
 
     def split(self, position: Position | int) -> tuple[Node, int]:
         """`position` as a node and a number to add. Neighbours share the node."""

@@ -68,7 +68,7 @@ def branch(
             changed[x] = usual[i] = _variable(b, x)
             held.append(usual[i])
         else:
-            in_memory = x.size > b.small or (x.place and x.size > STAYS)
+            in_memory = x.size > b.small or (x.place and x.size > STAYS) or x.is_empty
             held.append(allocated(b, x.shape, x.dtype) if in_memory else None)
     with b.at(otherwise):
         second = _assign(b, held, usual)
@@ -84,6 +84,7 @@ def _assign(b: Builder, held: list[Tensor | None], values: list[Tensor]) -> list
     pairs = list(zip(held, values, strict=True))
     entries = [None if own else entries_of(b, x) for own, x in pairs]
     changed = [(own, x) for own, x in pairs if own and x.buffer is not own.buffer]
+    changed = [(own, x) for own, x in changed if not x.is_empty]
     targets = {own.buffer for own, _ in changed}
     safe = [x if x.buffer and x.buffer not in targets else _variable(b, x) for _, x in changed]
     for (own, _), x in zip(changed, safe, strict=True):

@@ -50,7 +50,6 @@ class Node:
     |---|---|---|---|
     | constant | | | Its `value` |
     | blank | | | A structural zero, which stays zero whatever multiplies it |
-    | empty | | | A value that nothing depends on, and that is never stored |
     | loop | | `Loop` | |
     | index | | | Counts its loop's rounds, from zero |
     | carry | first, next | | Passes from each round of its loop to the next |

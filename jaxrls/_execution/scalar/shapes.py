@@ -3,6 +3,7 @@
 Each rule takes the builder, the type of the first result, the arguments and the parameters.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,7 +15,7 @@ from jax.lax import GatherScatterMode
 
 from . import arithmetic, tensors
 from .builder import Builder, position_of
-from .program import BOOL, INT64, Node, Pair, Unsupported
+from .program import BOOL, INT64, Node, Unsupported
 from .tensors import Entry, Index, Tensor, entries_of, grid, read, spread, stored, table, window
 
 #: A gather or a scatter is written out, up to this many entries.
@@ -42,6 +43,8 @@ def reshaped(b: Builder, x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def broadcast(b: Builder, out: Any, x: Tensor, broadcast_dimensions: Any, **_: Any) -> Tensor:
+    if x.is_empty:
+        return empty(b, out)
     repeated = x.cost > 1 and math.prod(out.shape) > x.size
     return spread(b, stored(b, x) if repeated else x, out.shape, broadcast_dimensions)
 
@@ -83,9 +86,8 @@ def iota(b: Builder, out: Any, dimension: int, **_: Any) -> Tensor:
 
 
 def empty(b: Builder, out: Any, **_: Any) -> Tensor:
-    node = b.constant(0, tensors.real_type(out.dtype), "empty")
-    entry = Pair(node, node) if out.dtype.kind == "c" else node
-    return spread(b, table(b, (), out.dtype, [entry]), out.shape, [])
+    zeros = spread(b, tensors.constant(b, 0, out.dtype), out.shape, [])
+    return dataclasses.replace(zeros, is_empty=True)
 
 
 def concatenate(b: Builder, out: Any, *xs: Tensor, dimension: int) -> Tensor:

@@ -40,6 +40,7 @@ class Tensor:
     Attributes:
         scope: The outermost scope in which it exists.
         cost: How many operations the formula takes for an entry.
+        is_empty: Whether nothing depends on its entries, so that they need not be stored.
     """
 
     shape: tuple[int, ...]
@@ -49,6 +50,7 @@ class Tensor:
     place: Place | None = None
     formula: Any = None
     cost: int = 0
+    is_empty: bool = False
 
     @property
     def size(self) -> int:
@@ -216,11 +218,12 @@ def stored(b: Builder, x: Tensor) -> Any:
 
 def write(b: Builder, target: Any, x: Tensor, groups: Sequence[int] | None = None) -> None:
     """Store x at the place of `target`, taking `groups[axis]` of each axis a round."""
-    if not x.size:
+    if not x.size or x.is_empty:
         return
     x = (x.formula and _kept(b, x)) or x
     (array, start, strides), source = target.place, x.buffer
-    if source and target.is_contiguous and source.size > min(b.small, 2 * b.unrolling.round):
+    long = x.size > min(b.small, 2 * b.unrolling.round)
+    if source and target.is_contiguous and (long or source.kind == "scratch"):
         return _copy(b, x, array.detail, start)
 
     def nest(chosen: list[Sequence]) -> None:
