@@ -132,7 +132,7 @@ class CovarianceForm(Belief):
         Ph = self.P @ h.conj()
         s = (h @ Ph).real + r
         rounding = _rounding(self.P) * (abs2(h) @ diagonal(self.P))
-        return Ph, jnp.where((r == 0) & (s <= rounding), 0, s)
+        return Ph, mended(r == 0, jnp.where(s <= rounding, 0, s), s)
 
     @abc.abstractmethod
     def _conditioned(self, h: Array, r: Array, K: Array, Ph: Array) -> Self:
