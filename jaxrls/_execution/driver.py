@@ -158,9 +158,9 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
     return jax.checkpoint(rolled, prevent_cse=False)
 
 
-def piece_size(length: int) -> int:
-    """About √length, and if it can be, a divisor, which leaves no odd piece to compile or pad."""
-    sizes = range(max(math.isqrt(length) // 2, 1), math.isqrt(length) + 1)
+def piece_size(length: int, least: int) -> int:
+    """From `least` to twice that, and if it can be, a divisor, which leaves no odd piece."""
+    sizes = range(least := max(min(least, length), 1), 2 * least + 1)
     return min([size for size in sizes if length % size == 0] or sizes)
 
 
@@ -213,7 +213,7 @@ def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool)
         return jax.lax.scan(closed, carry, xs, reverse=reverse)
 
     def in_chunks(consts: list, carry: Any, xs: PyTree) -> Any:
-        size = piece_size(_length(xs))
+        size = piece_size(_length(xs), math.isqrt(_length(xs)) // 2)
         count = _length(xs) // size
         chunk = jax.checkpoint(functools.partial(run, consts), prevent_cse=False)
         head = jax.tree.map(lambda x: x[: count * size].reshape(count, size, *x.shape[1:]), xs)

@@ -25,7 +25,7 @@ class Pattern:
     def of(cls, function: Callable, *args: Any) -> "Pattern | None":
         """That of the array that `function` gives, whatever the values of `args`."""
         try:
-            (entries,) = constant_entries(function, *args)
+            entries = constant_entries(function, *args)
         except Unsupported:
             return None
         return None if np.isnan(entries).all() else cls(entries.shape, entries.tobytes())

@@ -1,5 +1,6 @@
 """The passage of `filter_step` through a series."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from .step import Step, filter_step
 #: From this many samples on, and this many entries of covariances in all, a second loop for after
 #: the start is worth having.
 LONG, ENTRIES = 128, 1024
+#: The start is taken in pieces of at least this many samples.
+PIECE = 6
 #: Picks what to keep of each step.
 Report = Callable[[Step], PyTree]
 
@@ -73,7 +76,7 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
 
 
 def one_by_one(job: Job, report: Report, recompute: bool = True, after: Any = None) -> Sweep:
-    """One scan. It may come `after` a count of samples that are taken already, and their reports."""
+    """One scan, which may come `after` some samples: their count, and reports that hold theirs."""
     count, known = after or (None, None)
 
     def advance(stages: Any, so_far: Any, sample: Samples, t: Array) -> tuple[Any, PyTree]:
@@ -110,7 +113,7 @@ def through_start(job: Job, report: Report, at_least: int = 0) -> tuple[Sweep, I
     is padded, if it must be, and then stops at its `length`.
     """
     steps = len(job.samples.y)
-    size = piece_size(steps // 4)
+    size = piece_size(steps, max(math.isqrt(steps) // 4, PIECE))
     end, pieces = steps if job.length is None else job.length, -(-steps // size)
     # A gradient goes through a piece again anyway, and can then keep all that it works out.
     recompute = not fits_on_tape(32 * size, job.carry)

@@ -39,7 +39,7 @@ class Start(NamedTuple):
         columns: A. Those that are not in use are zero.
         estimates: z, which is zero where δ is free.
         variances: p, likewise.
-        order: When each coordinate was pinned, or `FREE`.
+        order: Each coordinate's place, or `FREE`. One that is pinned moves to the last place.
         wait: How many more measurements to take before trying to fold.
         dropped: The largest share of a measurement that has been taken for rounding.
         blurred: Whether the estimate hangs on something that may be no more than that.

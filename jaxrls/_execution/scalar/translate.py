@@ -18,7 +18,16 @@ from .tensors import Tensor
 #: Under this name, a select is made a branch. What only its last case needs then moves into that.
 RARE = "jaxrls_rare"
 IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
-RULES: dict[str, Callable] = {**shapes.RULES, **sums.RULES, "dot_general": products.dot}
+RULES: dict[str, Callable] = {
+    **shapes.RULES,
+    **sums.RULES,
+    "dot_general": products.dot,
+    "jaxrls_constant": lambda b, out, pattern, **_: tensors.constant(b, pattern.array, out.dtype),
+    "jaxrls_written_out": lambda b, out, size: tensors.constant(b, size <= b.small, out.dtype),
+    "platform_index": lambda b, out, platforms: tensors.constant(
+        b, [not names or "cpu" in names for names in platforms].index(True), out.dtype
+    ),
+}
 
 
 def translate(jaxpr: Any, plan: Plan, expansions: Mapping[str, Callable]) -> Program:
@@ -37,15 +46,13 @@ def translate(jaxpr: Any, plan: Plan, expansions: Mapping[str, Callable]) -> Pro
     return program
 
 
-def constant_entries(function: Callable, *args: Any) -> list[np.ndarray]:
-    """For each array that `function` gives, the entries that no argument changes, and else NaN."""
+def constant_entries(function: Callable, *args: Any) -> np.ndarray:
+    """The entries of the array that `function` gives which no argument changes, and else NaN."""
     fully = Unrolling(np.inf, np.inf, 1)
     b, closed = Builder(Plan(fully, fully, 100_000), {}), jax.make_jaxpr(function)(*args)
     given = [tensors.allocated(b, x.shape, x.dtype) for x in closed.in_avals]
-    return [
-        np.array([node.value for node in tensors.entries_of(b, x)], float).reshape(x.shape)
-        for x in _run(b, closed, given)
-    ]
+    (x,) = _run(b, closed, given)
+    return np.array([node.value for node in tensors.entries_of(b, x)], float).reshape(x.shape)
 
 
 def _run(b: Builder, jaxpr: Any, args: Sequence[Tensor]) -> list[Tensor]:
@@ -57,30 +64,31 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     name, params = eqn.primitive.name, eqn.params
     if name in IDENTITIES:
         return args
-    if name == "jaxrls_constant":
-        return [tensors.constant(b, params["pattern"].array, eqn.outvars[0].aval.dtype)]
-    if name == "jaxrls_written_out":
-        return [tensors.constant(b, params["size"] <= b.small, eqn.outvars[0].aval.dtype)]
-    if name == "platform_index":
-        choices = [not names or "cpu" in names for names in params["platforms"]]
-        return [tensors.constant(b, choices.index(True), eqn.outvars[0].aval.dtype)]
     with b.at(b.home(args)):
         # What is the same in every round of a loop is worked out once, before it.
         args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
         if name in ("scan", "cond"):
             return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
-        if name == "select_n" and args[0].dtype == BOOL and not args[0].ndim:
-            which = tensors.entries_of(b, args[0])[0]
-            if which.value is not None and args[1].ndim:
-                return [args[1 + int(which.value)]]
-            if which.value is None and RARE in str(eqn.source_info.name_stack):
-                return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], args[1:])
+        if name == "select_n" and (chosen := _whole_choice(b, eqn, *args)):
+            return chosen
         out = eqn.outvars[0].aval
         tensors.real_type(out.dtype)
         if rule := RULES.get(name):
             found: Any = rule(b, out, *args, **params)
             return found if eqn.primitive.multiple_results else [found]
         return [_elementwise(b, name, out, args, params)]
+
+
+def _whole_choice(b: Builder, eqn: Any, flag: Tensor, *cases: Tensor) -> list[Tensor] | None:
+    """A select by one flag, if that is known already or is `RARE`."""
+    if flag.dtype != BOOL or flag.ndim:
+        return None
+    which = tensors.entries_of(b, flag)[0]
+    if which.value is not None:
+        return [cases[int(which.value)]] if cases[0].ndim else None
+    if RARE not in str(eqn.source_info.name_stack):
+        return None
+    return control.branch(b, which, lambda xs: xs[:1], lambda xs: xs[1:], list(cases))
 
 
 def _elementwise(b: Builder, name: str, out: Any, args: list[Tensor], params: dict) -> Tensor:
