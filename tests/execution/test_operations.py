@@ -155,6 +155,8 @@ def moves(n):
         "flags": lambda x, i: ((x > 4).any(0), (x > -4).all(1), (x > 0).sum(), x[:0].sum(0)),
         "counts": lambda x, i: [jnp.indices((n, 70))[j].sum(k) for j in (0, 1) for k in (0, 1)],
         "running": lambda x, i: (x.cumsum(1), lax.cummax(x, 0, reverse=True), x[:3].prod(0)),
+        "sums": lambda x, i: (x[0].cumsum(), lax.cumsum(jnp.stack([x, -x]), 1, reverse=True)),
+        "empty": lambda x, i: lax.empty(x.shape, x.dtype).at[:2].set(x[1:3])[:2],
         "product": lambda x, i: (x @ x.T, x.T @ x, x @ x[0], x[:, 0] @ x, x[0] @ x[1]),
         "tensors": lambda x, i: (jnp.einsum("ij,ik->ijk", x, x), jnp.einsum("ij,ij->i", x, x)),
         "sparse": lambda x, i: (jnp.eye(n, k=1) @ x, x[:, :0] @ x[:0]),

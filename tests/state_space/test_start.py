@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrls import RLS, Gaussian, Kalman, PerStep, models
+from jaxrls import RLS, ExtendedKalman, Gaussian, Kalman, PerStep, models
 
 from ..oracles import dense, direct_fit
-from ..support import FORMS, close, matrices, slopes
+from ..support import FORMS, close, matrices, on_both_back_ends, slopes, state_space
 
 rng, days = np.random.default_rng(0), np.arange(800)
 daily = 10 + 0.1 * rng.normal(size=800).cumsum() + 3 * np.sin(2 * np.pi * days / 365.25)
@@ -107,6 +107,49 @@ def test_gradients_through_a_long_start():
     at = np.log([0.03, 0.7])
     expected = slopes(lambda logs: exact(*np.exp(logs)).loglik, at, 1e-4)
     close(jax.grad(loglik)(at), expected, 1e-6)
+
+
+@slow
+def test_the_starts_of_a_batch_end_at_different_samples_or_never():
+    F, H, Q, R, y = state_space(3, 1, steps=131, missing=0.1)
+    gaps = [0, 1, 5, 6, 40, 100, 122, 130, 2]
+    ys = np.stack([np.where(np.arange(131)[:, None] < gap, np.nan, y) for gap in gaps])
+
+    def run(q, y):
+        out = Kalman(F, H, q * Q, R).run(y)
+        return out.loglik, (out.mean, out.cov, out.identified)
+
+    def in_halves(y):
+        first = Kalman(F, H, Q, R).run(y[:65])
+        second = Kalman(F, H, Q, R).run(y[65:], state=first.state)
+        fields = ((out.mean, out.cov, out.identified) for out in (first, second))
+        return tuple(map(np.concatenate, zip(*fields, strict=True)))
+
+    def oracle(i, q):
+        exact = dense(F, H, q[0] * Q, R, ys[i])
+        return exact.loglik + exact.pinning[0]
+
+    each = jax.vmap(jax.value_and_grad(run, has_aux=True))
+    for (_, fields), gradients in on_both_back_ends(each, np.ones(len(gaps)), ys):
+        assert not fields[2][7].any()
+        for i, y in enumerate(ys):
+            close([x[i] for x in fields], in_halves(y))
+        for i in (0, 3, 4, 8):
+            close(fields[0][i, -1], dense(F, H, Q, R, ys[i]).mean[-1])
+            close(gradients[i], slopes(functools.partial(oracle, i), np.ones(1))[0], 1e-6)
+
+
+@slow
+def test_the_samples_of_the_start_are_not_differentiated_at_a_later_state():
+    floor = -np.arange(1024.0)
+    y = 2 + 0.1 * np.random.default_rng(0).normal(size=1024)
+
+    def loglik(method, q):
+        functions = lambda x, u: x - 1, lambda x, u: jax.numpy.sqrt(x[0] - u[0])
+        model = ExtendedKalman(*functions, q, 0.01, prior=Gaussian([5.0], 1.0))
+        return getattr(model, method)(y, inputs=floor[:, None]).loglik
+
+    close(*(jax.grad(loglik, 1)(method, 0.01) for method in ("smooth", "run")), 1e-6)
 
 
 @pytest.mark.parametrize(
