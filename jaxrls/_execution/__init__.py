@@ -14,7 +14,7 @@ from .driver import (
     when,
     with_derivatives_of,
 )
-from .hints import after, mended, one_triangle, with_row, within_triangle, zeros_until
+from .hints import after, mended, one_triangle, unread, with_row, within_triangle, zeros_until
 from .patterns import Pattern
 from .sharding import vary_together
 from .staging import staged
@@ -36,6 +36,7 @@ __all__ = [
     "seldom",
     "staged",
     "vary_together",
+    "unread",
     "when",
     "with_derivatives_of",
     "with_row",

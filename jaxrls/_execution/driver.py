@@ -122,7 +122,7 @@ def loop(
 ) -> tuple[Carry, Any]:
     """`jax.lax.scan` over the rows of a matrix. A `range` in `xs` counts the rounds."""
     length = _length(xs)
-    small = length * sum(map(jnp.size, jax.tree.leaves(carry))) <= _CARRY.get()
+    small = length * _size(carry) <= _CARRY.get()
     if not 0 < length <= (UNROLL if small else 1):
         xs = jax.tree.map(lambda x: jnp.arange(x.start, x.stop) if isinstance(x, range) else x, xs)
         return jax.lax.scan(keeping_type(body), *vary_together((carry, xs)), reverse=reverse)
@@ -155,7 +155,14 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
         finally:
             _CARRY.reset(before)
 
-    return jax.checkpoint(rolled, prevent_cse=False)
+    recomputed = jax.checkpoint(rolled, prevent_cse=False)
+
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        # Inside another, a small one costs less to keep than to work out yet again.
+        kept = _CARRY.get() == RARE_CARRY and _size((args, kwargs)) <= RARE_CARRY
+        return (function if kept else recomputed)(*args, **kwargs)
+
+    return call
 
 
 def piece_size(length: int, least: int) -> int:
@@ -190,6 +197,10 @@ def goes_forwards(derivative: Callable, *args: Array) -> bool:
 
 def _length(xs: PyTree) -> int:
     return len(jax.tree.leaves(xs)[0])
+
+
+def _size(tree: PyTree) -> int:
+    return sum(map(jnp.size, jax.tree.leaves(tree)))
 
 
 def _row(i: int, x: Array | range) -> Array | int:

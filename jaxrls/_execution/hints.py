@@ -62,6 +62,17 @@ def one_triangle(matrix: Array) -> Array:
     return jax.lax.select(written_out_p.bind(size=n * n), upper, matrix)
 
 
+def unread(like: jax.ShapeDtypeStruct) -> Array:
+    """Zeros that nothing will depend on, so that native code need not store them."""
+    return jnp.broadcast_to(unread_p.bind(dtype=like.dtype), like.shape)
+
+
+# `lax.empty` would do, but `vmap` maps it, and with it all that `jacfwd` expects to be unmapped.
+unread_p = core.Primitive("jaxrls_unread")
+unread_p.def_impl(lambda dtype: jnp.zeros((), dtype))
+unread_p.def_abstract_eval(lambda dtype: jax.core.ShapedArray((), dtype))
+mlir.register_lowering(unread_p, lambda _, dtype: [mlir.ir_constant(np.zeros((), dtype))])
+
 # Whether an array of `size` entries is written out as scalars here. On XLA, none is.
 written_out_p = core.Primitive("jaxrls_written_out")
 written_out_p.def_impl(lambda size: jnp.array(False))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import Samples, per_step, replace, select
-from .._execution import fits_on_tape, piece_size, scan, scan_in_chunks, seldom, when
+from .._execution import fits_on_tape, piece_size, scan, scan_in_chunks, seldom, unread, when
 from .state import Carry
 from .step import Step, filter_step
 
@@ -133,8 +133,8 @@ def through_start(job: Job, report: Report, at_least: int = 0) -> tuple[Sweep, I
     def body(carry: Carry, row: tuple) -> tuple[Carry, tuple]:
         def skip() -> Sweep:
             like = jax.eval_shape(take, carry, *row)
-            empty = jax.tree.map(lambda x: jax.lax.empty(x.shape, x.dtype), like.reports)
-            return Sweep(carry, empty, jnp.zeros_like(like.loglik), jnp.array(True))
+            reports = jax.tree.map(unread, like.reports)
+            return Sweep(carry, reports, jnp.zeros_like(like.loglik), jnp.array(True))
 
         wanted = carry.belief.starting | (row[-1] < at_least)
         swept = when(wanted, lambda: take(carry, *row), skip)

@@ -180,9 +180,9 @@ class Plain(CovarianceForm):
     def _observe_all(self, white: Measurement) -> tuple[Self, ScalarUpdate]:
         """With many states, the same by matrix products, unless forming H P Hᴴ + R loses digits."""
         H, y, r, present = white
-        singly: Callable = super()._observe_all
+        singly: Callable = CovarianceForm._observe_all
         if len(self.P) <= MANY or len(H) == 1:
-            return singly(white)
+            return singly(self, white)
         HP = H @ self.P
         S = HP @ adjoint(H) + diagonal_matrix(r)
         L, s = numerics.ldl(S, present)
@@ -195,7 +195,7 @@ class Plain(CovarianceForm):
             return belief, ScalarUpdate(W @ e, s, jnp.zeros_like(present), gains)
 
         sound = jnp.all((r > 0) & (CONDITION * s > diagonal(S)))
-        return when(~sound, seldom(lambda: singly(white)), at_once)
+        return when(~sound, lambda: seldom(singly)(self, white), at_once)
 
 
 class Joseph(Plain):

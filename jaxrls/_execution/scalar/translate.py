@@ -23,6 +23,7 @@ RULES: dict[str, Callable] = {
     **sums.RULES,
     "dot_general": products.dot,
     "jaxrls_constant": lambda b, out, pattern, **_: tensors.constant(b, pattern.array, out.dtype),
+    "jaxrls_unread": shapes.empty,
     "jaxrls_written_out": lambda b, out, size: tensors.constant(b, size <= b.small, out.dtype),
     "platform_index": lambda b, out, platforms: tensors.constant(
         b, [not names or "cpu" in names for names in platforms].index(True), out.dtype
@@ -65,8 +66,9 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     if name in IDENTITIES:
         return args
     with b.at(b.home(args)):
-        # What is the same in every round of a loop is worked out once, before it.
-        args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
+        # What every round of a loop reads whole is worked out once, before it.
+        if name != "dynamic_slice":
+            args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
         if name in ("scan", "cond"):
             return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
         if name == "select_n" and (chosen := _whole_choice(b, eqn, *args)):
