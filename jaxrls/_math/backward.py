@@ -4,6 +4,8 @@ This is the backward half of the two-filter smoother, in square-root form. It in
 nor a covariance of the state, and a component may be exact, or missing.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
@@ -21,34 +23,50 @@ from .numerics import (
     divide,
     largest,
     ldl,
+    only_derivatives,
     outer,
     product,
+    straight_through,
     substitute,
 )
 from .start import Start
 
 
-def silence(x: Inexact[Array, " n"]) -> Measurement:
+class Later(NamedTuple):
+    """A `measurement`, whose likelihood is multiplied by exp(tiltᴴ x).
+
+    The tilt is zero, but has derivatives: those of what a change in F or H would say of a state
+    of which nothing is said now. A component that is missing cannot carry them.
+    """
+
+    measurement: Measurement
+    tilt: Inexact[Array, " n"]
+
+
+def silence(x: Inexact[Array, " n"]) -> Later:
     """What is said of a state like x after the last sample."""
     zeros = jnp.zeros_like(x)
-    return Measurement(outer(zeros, zeros), zeros, zeros.real, zeros != 0)
+    return Later(Measurement(outer(zeros, zeros), zeros, zeros.real, zeros != 0), zeros)
 
 
-def pull_back(later: Measurement, F: Array, Q: Array, offset: Array) -> Measurement:
-    """A measurement of x′ = F x + offset + noise(Q), as one of x with independent components."""
-    G, z, variances, present = later
+def pull_back(later: Later, F: Array, Q: Array, offset: Array) -> Later:
+    """What is said of x′ = F x + offset + noise(Q), as said of x with independent components."""
+    (G, z, variances, present), tilt = later
     noise = G @ Q @ adjoint(G) + diagonal_matrix(variances).astype(G.dtype)
-    return decorrelate(Measurement(G @ without_rounded_zeros(F), z - G @ offset, noise, present))[0]
+    z -= G @ straight_through(offset, offset + Q @ tilt)
+    white = decorrelate(Measurement(G @ without_rounded_zeros(F), z, noise, present))[0]
+    return Later(white, adjoint(F) @ tilt)
 
 
-def join(a: Measurement, b: Measurement, scales: Float[Array, " n"]) -> Measurement:
-    """n components that say all that those of a and b do."""
-    return _triangular(a, b, scales)[0]
+def join(later: Later, own: Measurement, scales: Float[Array, " n"]) -> Later:
+    """With one more sample, and still in n components."""
+    (measurement, tilt), _ = _triangular(later.measurement, own, scales)
+    return Later(measurement, later.tilt + tilt)
 
 
 def _triangular(
     a: Measurement, b: Measurement, scales: Float[Array, " n"]
-) -> tuple[Measurement, Bool[Array, "n n"]]:
+) -> tuple[Later, Bool[Array, "n n"]]:
     """`join` by weighted Gram–Schmidt, and the state that each component is the last to hold.
 
     A precise row must be spent on a state that it holds firmly, or it would swamp the other rows.
@@ -72,17 +90,20 @@ def _triangular(
         total = (shares @ x).real
         said = exact.any() | (total > least)
         variance = divide(1.0, jnp.where(said, total, 0))
-        row, waiting = variance * (shares @ rows), waiting & ~state
+        sums, waiting = shares @ rows, waiting & ~state
+        row, tilt = variance * sums, jnp.where(state & ~said, sums[n], 0)
         magnitude = jnp.maximum(magnitude, jnp.where(states[None, :], jnp.abs(rows), 0))
         # Rounding left in an exact row would pass for certainty.
         left = beyond_last_bits(rows - outer(x, row), magnitude)
         cleared = beyond_rounding(left, jnp.where((variances == 0)[:, None], magnitude, 0))
         left = mended(jnp.any(variances == 0), cleared, left)
-        return (left, magnitude, waiting), (row, jnp.where(exact.any(), 0, variance), said, state)
+        variance = jnp.where(exact.any(), 0, variance)
+        return (left, magnitude, waiting), (row, variance, said, state, tilt)
 
     start = rows, jnp.zeros_like(rows.real), states
-    rows, variances, present, pivots = loop(average, start, range(n))[1]
-    return Measurement(rows[:, :n], rows[:, n], variances, present), pivots[:, :n]
+    rows, variances, present, pivots, tilts = loop(average, start, range(n))[1]
+    joined = Measurement(rows[:, :n], rows[:, n], variances, present)
+    return Later(joined, only_derivatives(tilts.sum(axis=0)[:n])), pivots[:, :n]
 
 
 def regress(
@@ -114,7 +135,7 @@ def regress(
     identity = jnp.eye(len(A), dtype=A.dtype)
     known = Measurement(identity, start.estimates, start.variances, ~start.free)
     news = Measurement(X, given.error, given.variance, later.present)
-    (U, z, variances, _), pivots = _triangular(news, known, jnp.ones_like(start.variances))
+    ((U, z, variances, _), _), pivots = _triangular(news, known, jnp.ones_like(start.variances))
     order = pivots.T.astype(A.dtype)
     basis = order @ substitute(jnp.triu(U @ order, 1), identity, lower=False)
     terms = jnp.abs(A) @ jnp.abs(basis)
@@ -155,8 +176,10 @@ def _firmness(variances: Float[Array, " m"]) -> Float[Array, " m"]:
     return jax.lax.rsqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny))
 
 
-def from_information(J: Inexact[Array, "n n"], eta: Inexact[Array, " n"]) -> Measurement:
-    """The measurement whose likelihood is exp(ηᴴ x − xᴴ J x / 2)."""
+def from_information(J: Inexact[Array, "n n"], eta: Inexact[Array, " n"]) -> tuple[Later, Array]:
+    """The likelihood exp(ηᴴ x − xᴴ J x / 2), and the derivatives of J that it cannot carry."""
     L, d = ldl(J)
-    G = adjoint(L) + jnp.eye(len(J), dtype=J.dtype)
-    return Measurement(G, divide(substitute(L, eta, lower=True), d), divide(1.0, d), d > 0)
+    G, d = adjoint(L) + jnp.eye(len(J), dtype=J.dtype), jnp.where(d > 0, d, 0)
+    z, back = divide(substitute(L, eta, lower=True), d), adjoint(G) * d[None, :]
+    tilt, rest = only_derivatives((eta - back @ z, J - back @ G))
+    return Later(Measurement(G, z, divide(1.0, d), d > 0), tilt), rest

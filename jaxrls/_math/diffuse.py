@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import eps
 from .._execution import scan, when
-from .numerics import adjoint, beyond_rounding, divide, largest, outer, product
+from .numerics import adjoint, beyond_rounding, divide, largest, outer, product, zeroed
 
 
 class Sight(NamedTuple):
@@ -34,7 +34,7 @@ class Sight(NamedTuple):
 def sight(h: Inexact[Array, " n"], directions: Inexact[Array, "n n"]) -> Sight:
     exact, terms = h @ directions, jnp.abs(h) @ jnp.abs(directions)
     # The tail of a bump can be so slight that the variance which it leaves would overflow.
-    exact = jnp.where(terms < (jnp.finfo(h.dtype).tiny / eps(h)) ** 0.5, 0, exact)
+    exact = zeroed(terms < (jnp.finfo(h.dtype).tiny / eps(h)) ** 0.5, exact)
     values = beyond_rounding(exact, terms)
     pivot, share = largest(jnp.abs(values)), jax.lax.stop_gradient(divide(jnp.abs(exact), terms))
     clarity, dropped = jnp.where(pivot, share, 0).sum(), jnp.where(values == 0, share, 0).max()
@@ -93,4 +93,4 @@ def without_rounded_zeros(F: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     Units can make F[i, j] tiny, but not F[j, i] along with it.
     """
     tiny = (jnp.abs(F) < 8 * eps(F)) & (F != 0)
-    return jnp.where(tiny & tiny.T, 0, F)
+    return zeroed(tiny & tiny.T, F)

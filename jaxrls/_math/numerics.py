@@ -86,14 +86,25 @@ def straight_through(value: Tree, proxy: Tree) -> Tree:
     return jax.tree.map(lambda value, proxy: stop(value) + (proxy - stop(proxy)), value, proxy)
 
 
+def only_derivatives(proxy: Tree) -> Tree:
+    """Zeros, with the derivatives of `proxy`."""
+    return straight_through(jax.tree.map(jnp.zeros_like, proxy), proxy)
+
+
+def zeroed(negligible: Bool[Array, "..."], value: Array) -> Array:
+    """`value` with exact zeros. They keep their derivatives, since terms can cancel by chance."""
+    return straight_through(jnp.where(negligible, 0, value), value)
+
+
 def beyond_rounding(value: Array, magnitude: Array) -> Array:
     """`value`, with exact zeros where it may be the rounding of terms of that `magnitude`."""
-    return jnp.where(jnp.abs(value) < eps(value) ** (2 / 3) * magnitude, 0, value)
+    return zeroed(jnp.abs(value) < eps(value) ** (2 / 3) * magnitude, value)
 
 
 def beyond_rounding_if(exact: Bool[Array, ""], value: Array, magnitude: Array) -> Array:
     """`beyond_rounding` if a measurement is `exact`, when what is left would pass for certainty."""
-    return mended(exact, beyond_rounding(value, magnitude), value)
+    cleared, fixed = jax.lax.stop_gradient((beyond_rounding(value, magnitude), value))
+    return straight_through(mended(exact, cleared, fixed), value)
 
 
 def beyond_last_bits(value: Array, magnitude: Array) -> Array:
@@ -131,7 +142,7 @@ def ldl(
     def eliminate(rest: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
         i, original, is_active = row
         pivot = rest[i, i].real
-        pivot = straight_through(jnp.where(pivot <= 4 * n * eps(pivot) * original, 0, pivot), pivot)
+        pivot = zeroed(pivot <= 4 * n * eps(pivot) * original, pivot)
         below = jnp.arange(n) > i
         below = below if is_active is None else below & is_active
         column = jnp.where(below, divide(rest[:, i], pivot), 0)

@@ -160,7 +160,7 @@ class Start(NamedTuple):
 
     def is_due(self, P: Inexact[Array, "n n"]) -> Bool[Array, ""]:
         """Whether it is time for `settle`."""
-        pinned = jnp.any((self.columns != 0) & ~self.free[None, :])
+        pinned = jnp.any(~self.free & (jnp.any(self.columns != 0, axis=0) | (self.variances != 0)))
         return pinned & (self.blurred | (self.wait <= 0) | self._is_slight(P))
 
     def settle(self, P: Inexact[Array, "n n"]) -> tuple["Start", Inexact[Array, "n n"]]:
@@ -236,12 +236,16 @@ class Start(NamedTuple):
         return start, jnp.where(seen.pivot, seen.values, 0).sum()
 
     def _tidied(self) -> Self:
-        """With columns of size one, which cannot overflow, and no zero column free."""
+        """With columns of size one, which cannot overflow, and no zero column free.
+
+        A pinned column that has become zero keeps its coordinate, on which derivatives still hang.
+        """
         size = jax.lax.stop_gradient(jnp.abs(self.columns).max(axis=0))
+        scale = jnp.where(size == 0, 1, size)
         return self._replace(
-            columns=self.columns * divide(1.0, size)[None, :],
-            estimates=self.estimates * by_row(size, self.estimates),
-            variances=self.variances * size**2,
+            columns=self.columns * (1 / scale)[None, :],
+            estimates=self.estimates * by_row(scale, self.estimates),
+            variances=self.variances * scale**2,
             order=jnp.where(size == 0, 0, self.order),
-            remains=jnp.any(size != 0),
+            remains=jnp.any((size != 0) | (self.variances != 0)),
         )

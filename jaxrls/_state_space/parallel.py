@@ -18,6 +18,7 @@ from .._filtering import driver
 from .._filtering.loops import Job, Report, Sweep, one_by_one, through_start, through_time
 from .._filtering.step import Step, filter_step
 from .._math import backward
+from .._math.diffuse import without_rounded_zeros
 from .._math.forms import CovarianceForm
 from .._math.numerics import outer, root
 from .._math.riccati import Element, combine, element
@@ -48,12 +49,13 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
         small = diagonal(J) @ diagonal(belief.cov) < limit
         return small | jnp.all(diagonal(J) < limit * precision)
 
-    later = jax.vmap(backward.from_information)(rest.J, rest.eta)
-    accurate = jax.vmap(is_accurate)(rest.J, jnp.where(later.present, 1 / later.R, 0), beliefs)
-    trusted = accurate.all() & exists[1:].all() & jnp.isfinite(later.y).all()
+    later, J = jax.vmap(backward.from_information)(rest.J, rest.eta)
+    _, z, variances, present = later.measurement
+    accurate = jax.vmap(is_accurate)(rest.J, jnp.where(present, 1 / variances, 0), beliefs)
+    trusted = accurate.all() & exists[1:].all() & jnp.isfinite(z).all()
     in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x, __: x)
-    later = when(~trusted, in_sequence, lambda: later)
-    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins)
+    later, J = when(~trusted, lambda: (in_sequence(), jnp.zeros_like(J)), lambda: (later, J))
+    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins, J)
     return smoother.result(job, filtered, *moments), invertible
 
 
@@ -76,7 +78,7 @@ def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, " T"], Bool[Array,
         stages = per_step.with_row(job.stages, varying)
         shift, F, Q, _ = stages.transition(origin, u)
         offset, H, R, _ = stages.observation(origin, u)
-        return element(F, H, Q, R, shift, sample.y - offset)
+        return element(without_rounded_zeros(F), H, Q, R, shift, sample.y - offset)
 
     elements, exists = jax.vmap(of_sample)(per_step.rows_of(job.stages), job.samples)
     loop = functools.partial(_all_at_once, elements) if len(exists) else through_time

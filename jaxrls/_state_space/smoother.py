@@ -17,9 +17,10 @@ from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
 from .._math import backward
+from .._math.backward import Later
 from .._math.belief import Measurement, ScalarUpdate, decorrelate, with_infinite
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, without_rounding
-from .._math.numerics import abs2, outer, root, square_root
+from .._math.numerics import abs2, outer, root, square_root, straight_through
 from .._math.start import NEVER, Start
 from .linear import LinearStages
 from .results import SmoothResult
@@ -113,7 +114,7 @@ def prepared(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
 def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
     """`report(belief, later, pins)` for each sample, where `later` is what those after it say."""
 
-    def body(later: Measurement, row: tuple) -> tuple[Measurement, Any]:
+    def body(later: Later, row: tuple) -> tuple[Later, Any]:
         (belief, own, scales, _), (varying, u), pins = row
         moved = per_step.with_row(job.stages, varying).transition(belief, u)
         later = backward.pull_back(later, moved.matrix, moved.cov, moved.offset_at(belief.mean))
@@ -125,19 +126,30 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
     return scan(body, end, (filtered, following, filtered.later_pins), reverse=True)[1]
 
 
-def smoothed(belief: Any, later: Measurement, pins: Int[Array, ""]) -> tuple[Array, Array, Array]:
-    """The mean and the covariance given all the samples, and whether they are sound."""
+def smoothed(
+    belief: Any, said: Later, pins: Int[Array, ""], J: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The mean and the covariance given all the samples, and whether they are sound.
+
+    J is more information which, like the tilt, is zero but has derivatives.
+    """
+    later = said.measurement
     anchor, P, parts = _updated(belief.at_anchor(), later)
     # A state that is all but certain holds only the rounding of those that feed it.
     P = without_rounding(P, jnp.where(diagonal(P) < 0, diagonal(belief.P).max(), 0))
 
+    def tilted(mean: Array, cov: Array) -> tuple[Array, Array]:
+        tilt, less = (said.tilt, 0) if J is None else (said.tilt - J @ mean, cov @ J @ cov)
+        return straight_through((mean, cov), (mean + cov @ tilt, cov - less))
+
     def with_start(start: Start) -> tuple[Array, Array]:
         start, hidden = backward.regress(start, later, anchor, P, parts, pins)
         spread = start.cov()
-        mean = jnp.where(jnp.isfinite(spread).all(), start.mean, jnp.nan)
-        return mean, with_infinite(P + spread, hidden | start.unknown(P))
+        mean, cov = tilted(start.mean, P + spread)
+        mean = jnp.where(jnp.isfinite(spread).all(), mean, jnp.nan)
+        return mean, with_infinite(cov, hidden | start.unknown(P))
 
-    mean, cov = belief.during_start(with_start, (anchor, P))
+    mean, cov = belief.during_start(with_start, tilted(anchor, P))
     return mean, cov, jnp.all(diagonal(P) >= 0) & jnp.isfinite(mean).all()
 
 

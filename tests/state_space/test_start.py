@@ -109,6 +109,42 @@ def test_gradients_through_a_long_start():
     close(jax.grad(loglik)(at), expected, 1e-6)
 
 
+TREND = [[1, 1, 0], [0, 1, 0]]
+#: F above H. In each, something cancels exactly, or says nothing of a state.
+ROUND = {
+    "half": [*TREND, [0, 0, 0.5], [1, 0, 1], [0, 1, 0]],
+    "zero": [*TREND, [0, 0, 0], [1, 0, 1], [0, 0, 1]],
+    "quarter turn": [[1, 0, 0], [0, 6e-17, 1], [0, -1, 6e-17], [1, 1, 0], [1, 0, 0]],
+    "hidden": [*TREND, [0, 0, 0.5], [1, 0, 0], [0, 1, 0]],
+    "twice": [[1, 1, 0], [0, 1, 1], [0, 0, 1], [1, 0, 0], [1, 0, 0]],
+}
+
+
+@slow
+@pytest.mark.parametrize(
+    ("prior", "parallel"), [(None, False), (Gaussian(1.0, 4.0), False), (Gaussian(1.0, 4.0), True)]
+)
+def test_derivatives_by_round_entries_of_the_matrices(prior, parallel):
+    y = np.random.default_rng(0).normal(size=(12, 2))
+    y[:5, 1] = np.nan
+
+    @jax.jit
+    def outputs(entries):
+        F, H = jax.numpy.split(entries.reshape(5, 3), [3])
+        out = Kalman(F, H, 0.1, 0.5, prior=prior, first_step="update").smooth(y, parallel=parallel)
+        return jax.numpy.stack([out.loglik, out.mean.sum(), out.cov.sum()])
+
+    derivatives = jax.jit((jax.jacfwd if parallel else jax.jacrev)(outputs))
+    for name, rows in ROUND.items():
+        if prior is not None or name != "hidden":
+            entries = np.ravel(rows) * 1.0
+            expected = slopes(outputs, entries)
+            # Some entries would change which samples are scored, and then the likelihood jumps.
+            steady = np.abs(expected - slopes(outputs, entries, 2e-5)) < 1e-4
+            assert steady.mean() > 0.6, name
+            close(np.where(steady, derivatives(entries), 0), np.where(steady, expected, 0), 1e-6)
+
+
 @slow
 def test_the_starts_of_a_batch_end_at_different_samples_or_never():
     F, H, Q, R, y = state_space(3, 1, steps=131, missing=0.1)
