@@ -122,7 +122,7 @@ def likelihood(gradient, batch=None, n=4, m=2, steps=50_000):
     theirs = prepared(lambda Q, R, y: dynamax("lgssm_filter", F, H, Q, R, y).marginal_loglik)
     others = {"no prior": prepared(lambda Q, R, y: model(F, H, Q, R, False).run(y).loglik)}
     others |= on_one_core(ours) if batch else {}
-    return Race(ours, theirs, y.size // m, others, compare=symmetric, rounds=8)
+    return Race(ours, theirs, y.size // m, others, compare=symmetric, rounds=40 if batch else 8)
 
 
 def one_model(gradient):
@@ -198,7 +198,7 @@ def many_fits():
             return np.array([m.fit(disp=False, return_params=True) for m in models])
 
     ours = functools.partial(jax.jit(ours), ys)
-    return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=1e-2, rounds=3)
+    return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=1e-2, rounds=20)
 
 
 def stepping():
