@@ -66,7 +66,7 @@ def nanoseconds(race):
     calls = {"ours": race.ours, "theirs": race.theirs, **race.others}
     agree(*(race.compare(timed(call)[0]) for call in (race.ours, race.theirs)), race.tolerance)
     best, spent = dict.fromkeys(calls, np.inf), dict.fromkeys(calls, 0.0)
-    # A call can leave a core busy with freeing its memory, so the order is reversed at each turn.
+    # The call after a peer's can run at one core's speed, so the order is reversed at each turn.
     turns = [(turn, name) for turn in range(race.rounds) for name in list(calls)[:: (-1) ** turn]]
     # Threads that were held to one core stay there for a while, so that comes last.
     for turn, name in sorted(turns, key=lambda x: x[1] == "one core"):

@@ -121,9 +121,8 @@ ROUND = {
 
 
 @slow
-@pytest.mark.parametrize(
-    ("prior", "parallel"), [(None, False), (Gaussian(1.0, 4.0), False), (Gaussian(1.0, 4.0), True)]
-)
+@pytest.mark.parametrize("prior", [None, Gaussian(1.0, 4.0)], ids=["no prior", "prior"])
+@pytest.mark.parametrize("parallel", [False, True])
 def test_derivatives_by_round_entries_of_the_matrices(prior, parallel):
     y = np.random.default_rng(0).normal(size=(12, 2))
     y[:5, 1] = np.nan
