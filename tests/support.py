@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxrls._execution import backends
+
 ROOT = pathlib.Path(__file__).parents[1]
 DATA = pathlib.Path(os.environ.get("JAXRLS_DATA", ROOT.parent / "shared" / "data"))
 FORMS = ["joseph", "standard", "information", "sqrt"]
@@ -107,6 +109,21 @@ def on_both_back_ends(function, *arguments):
         plain = jax.jit(lambda *args: function(*args))(*arguments)
     assert set(lines) == {"Using XLA, since JAXRLS_NATIVE is 0."}
     return native, plain
+
+
+def as_on_a_gpu(function, *arguments):
+    """The results of the program that an accelerator would be given, run on the CPU."""
+
+    def elsewhere(context, _, *args, chosen=backends.chosen, **kwargs):
+        return chosen(context, False, *args, **kwargs)
+
+    with mock.patch.object(backends, "chosen", elsewhere), back_ends() as lines:
+        # A CPU's fusions have one output each, and on JAX 0.10 some would take for ever to run.
+        unfused = {"xla_disable_hlo_passes": "fusion"}
+        found = jax.jit(lambda *args: function(*args), compiler_options=unfused)(*arguments)
+    assert lines, "nothing was lowered"
+    assert all(line.startswith("Using elementwise") for line in lines), lines
+    return found
 
 
 def not_ok(match="not ok"):

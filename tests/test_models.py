@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -6,7 +7,7 @@ import statsmodels.api as sm
 from jaxrls import Gaussian, Kalman, PerStep, fit, models
 
 from .oracles import joint_posterior
-from .support import T, close, table
+from .support import T, close, compilations, table
 
 rng = np.random.default_rng(5)
 
@@ -130,3 +131,14 @@ def test_parts_name_their_states_and_noise_has_none():
         model.contribution("noise", model.run(np.ones(5)))
     with pytest.raises(ValueError, match="only 5 entries.*pad y with NaN"):
         model.at(slice(5, 8))
+
+
+def test_building_a_sum_again_traces_nothing(monkeypatch):
+    def build(variance):
+        return models.local_linear_trend(variance) + models.seasonal(12) + models.noise()
+
+    build(1.0)
+    monkeypatch.setattr(jax, "eval_shape", None)
+    with compilations() as compiled:
+        assert len(build(2.0).state_names) == 13
+    assert compiled == []

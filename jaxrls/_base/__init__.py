@@ -20,4 +20,4 @@ from .parameters import Learnable, function, parameter, unwrap
 from .per_step import PerStep, Value, Varying
 from .record import Record, partial_method, replace
 from .regression import admit, arrange, fault_of_basis, query
-from .samples import Layout, Length, Samples, series, until
+from .samples import Layout, Length, Padding, Samples, series, until

@@ -52,7 +52,7 @@ def weakly_typed(array: Any) -> Array:
 def typed_like(template: Array, array: Any) -> Array:
     """`array` in the type of `template`, and weakly so if that is."""
     return jax.lax.convert_element_type_p.bind(
-        jnp.asarray(array), new_dtype=template.dtype, weak_type=template.weak_type, sharding=None
+        array, new_dtype=template.dtype, weak_type=template.weak_type, sharding=None
     )
 
 

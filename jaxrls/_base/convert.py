@@ -67,7 +67,8 @@ def as_array(name: str, value: ArrayLike) -> Array:
     if isinstance(value, jax.Array):
         return value
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(value)
+        # `jnp.asarray` is quicker, but compiles for each shape.
+        return jax.device_put(value) if np.ndim(value) else jnp.asarray(value)
 
 
 def owned(tree: Tree) -> Tree:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._execution import inlined
 from .arrays import diagonal, diagonal_matrix, eps, is_concrete
 from .checks import Flag, require, wrong_shape
 
@@ -64,6 +65,7 @@ def check_covariance(
     return True
 
 
+@inlined
 def _correlations(xp: Any, x: Any, unbounded: bool) -> tuple[Any, Any, Any]:
     """Matrices scaled to a unit diagonal, so that units do not matter.
 

@@ -1,5 +1,6 @@
 """Wrappers that mark a value as one to learn, and keep it valid while it moves."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -46,9 +47,11 @@ class Positive(Parameter):
     """
 
     def __init__(self, value: ArrayLike):
-        value = as_array("Positive's value", value)
-        checks.positive("Positive's value", value, "Leave a value that stays zero unwrapped.")
-        self._raw = jnp.log(value)
+        # For one of Python's numbers, JAX need not compile a logarithm.
+        name, is_number = "Positive's value", type(value) is float
+        array = np.asarray(value, jnp.result_type(float)) if is_number else as_array(name, value)
+        checks.positive(name, array, "Leave a value that stays zero unwrapped.")
+        self._raw = jnp.asarray(math.log(array)) if is_number else jnp.log(array)
 
     def unwrap(self) -> Array:
         """Undo the log scale.
@@ -165,7 +168,7 @@ class Checked(Record):
 
 def check(piece: Checked) -> checks.Flag:
     """Check the values of an unwrapped piece."""
-    return piece._check()
+    return type(piece)._check(piece)  # Equinox takes longer to bind a method than this to run.
 
 
 def unwrap(tree: Tree) -> Tree:

@@ -105,7 +105,8 @@ def with_stand_ins(inputs: Inexact[Array, "T *d"], usable: Bool[Array, " T"]) ->
     """`inputs`, with a usable row in place of the others, so that no NaN enters a gradient."""
     if len(inputs) == 0:
         return inputs
-    stand_in = jax.lax.stop_gradient(inputs[jnp.argmax(usable)][None])
+    first = jnp.where(usable, jnp.arange(len(inputs)), len(inputs)).min()
+    stand_in = jax.lax.stop_gradient(jax.lax.dynamic_slice_in_dim(inputs, first, 1))
     stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 1)
     return jnp.where(by_row(usable, inputs), inputs, stand_in)
 

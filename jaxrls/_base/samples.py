@@ -27,6 +27,20 @@ class Layout(eqx.Module):
         return bool(self.shape) and not self.vector
 
 
+class Padding(eqx.Module):
+    """Stands for the `length` of a series whose rows from `count` on are not the caller's.
+
+    Attributes:
+        count: How many rows the caller gave.
+        length: The caller's own, if any.
+        brief: Whether the work is so little that it is best compiled quickly.
+    """
+
+    count: Any
+    length: Any
+    brief: bool = eqx.field(static=True)
+
+
 class Samples(NamedTuple):
     """A series, or inside a step one sample of it. NaN marks what is missing.
 
@@ -79,8 +93,8 @@ def blanked(xp: Any, array: Any, rows: Any) -> Any:
 
 def admit_length(length: Any, y: ArrayLike) -> Any:
     """Refuse a `length` that can be seen to be wrong."""
-    if length is None:
-        return None
+    if length is None or isinstance(length, Padding):
+        return length
     if np.ndim(length) or not jnp.issubdtype(jnp.result_type(length), jnp.integer):
         fix = "Use jax.vmap for many."
         raise TypeError(f"length must be one integer, but got {length!r:.60}. {fix}")

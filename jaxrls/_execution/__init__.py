@@ -4,6 +4,7 @@ from .driver import (
     compiled,
     fits_on_tape,
     goes_forwards,
+    inlined,
     jvp_of_moved,
     loop,
     over_batch,
@@ -14,6 +15,7 @@ from .driver import (
     when,
     with_derivatives_of,
 )
+from .eager import forward_gradient, is_brief, is_eager, padded_length
 from .hints import after, mended, one_triangle, unread, with_row, within_triangle, zeros_until
 from .patterns import Pattern
 from .sharding import vary_together
@@ -24,12 +26,17 @@ __all__ = [
     "after",
     "compiled",
     "fits_on_tape",
+    "forward_gradient",
     "goes_forwards",
+    "inlined",
+    "is_brief",
+    "is_eager",
     "jvp_of_moved",
     "loop",
     "mended",
     "one_triangle",
     "over_batch",
+    "padded_length",
     "piece_size",
     "scan",
     "scan_in_chunks",

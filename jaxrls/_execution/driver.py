@@ -9,8 +9,9 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
+from .hints import unread
 from .jaxprs import nested
 from .sharding import keeping_type, on_automatic_axes, vary_together
 
@@ -25,6 +26,7 @@ UNROLL_CARRY, RARE_CARRY = 320, 48
 #: A gradient stores every carry of a `scan` while they fit in this many bytes.
 TAPE_BYTES = 2**24
 _CARRY = contextvars.ContextVar("carry", default=UNROLL_CARRY)
+_INLINED = contextvars.ContextVar("inlined", default=False)
 
 
 def compiled(
@@ -66,11 +68,15 @@ def scan(
     *,
     reverse: bool = False,
     recompute: bool = True,
+    count: Int[Array, ""] | None = None,
 ) -> tuple[Carry, Any]:
     """`jax.lax.scan` over time, with a gradient that is cheap in time and memory.
 
     The backward pass recomputes each step from its carry. A step that touches only a
     small part of a large carry, such as a ring buffer, should pass `recompute=False`.
+
+    Only the first `count` rows are taken. The outputs of the others hold False and 0 in their flags
+    and integers, and anything at all in their floats.
     """
     carry, xs = vary_together((carry, xs))
     length = _length(xs)
@@ -79,6 +85,8 @@ def scan(
     step = keeping_type(step)
     if recompute:
         step = jax.checkpoint(step, prevent_cse=False)
+    if count is not None:
+        step, xs = _passing_over(step, carry, xs), (xs, jnp.arange(length) >= count)
     return _scan_for(length, carry)(step, carry, xs, reverse=reverse)
 
 
@@ -125,7 +133,7 @@ def loop(
     small = length * _size(carry) <= _CARRY.get()
     if not 0 < length <= (UNROLL if small else 1):
         xs = jax.tree.map(lambda x: jnp.arange(x.start, x.stop) if isinstance(x, range) else x, xs)
-        return jax.lax.scan(keeping_type(body), *vary_together((carry, xs)), reverse=reverse)
+        return _rolled(keeping_type(body), *vary_together((carry, xs)), reverse=reverse)
     rows = [None] * length
     for i in reversed(range(length)) if reverse else range(length):
         carry, rows[i] = body(carry, jax.tree.map(functools.partial(_row, i), xs))
@@ -163,6 +171,30 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
         return (function if kept else recomputed)(*args, **kwargs)
 
     return call
+
+
+def inlined(function: Callable[Args, Result]) -> Callable[Args, Result]:
+    """Equations that trace in half the time, as JAX makes no call of each `jax.numpy` function.
+
+    Their loops must be `scan` or `loop`, since JAX would write out its own. So no user's code.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        before = _INLINED.set(_INLINED.get() or not jax.config.values["jax_disable_jit"])
+        try:
+            with jax.disable_jit():
+                return function(*args, **kwargs)
+        finally:
+            _INLINED.reset(before)
+
+    return call
+
+
+def _rolled(*args: Any, **kwargs: Any) -> Any:
+    """`jax.lax.scan`, which stays a loop in what is `inlined`."""
+    with jax.disable_jit(jax.config.values["jax_disable_jit"] and not _INLINED.get()):
+        return jax.lax.scan(*args, **kwargs)
 
 
 def piece_size(length: int, least: int) -> int:
@@ -207,21 +239,44 @@ def _row(i: int, x: Array | range) -> Array | int:
     return x[i] if isinstance(x, range) else jax.lax.index_in_dim(x, i, keepdims=False)
 
 
-def _scan_for(length: int, carry: Any) -> Callable:
-    """The scan to use, if its gradient would store `length` of these carries."""
-    return jax.lax.scan if fits_on_tape(length, carry) else _scan_with_short_tape
-
-
-def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool) -> Any:
-    """A flat scan, whose gradient stores √T carries and replays the steps between."""
+def _traced_step(step: Callable, carry: Any, xs: PyTree) -> tuple[Callable, list, Any]:
+    """The step as a function of all that it closes over too; those values; and its shapes."""
     body, shape = jax.make_jaxpr(step, return_shape=True)(carry, jax.tree.map(lambda x: x[0], xs))
 
-    def run(consts: list, carry: Any, xs: PyTree) -> Any:
-        def closed(*args: Any) -> Any:
-            out = jax.core.eval_jaxpr(body.jaxpr, consts, *jax.tree.leaves(args))
-            return jax.tree.unflatten(jax.tree.structure(shape), out)
+    def closed(consts: list, *args: Any) -> Any:
+        out = jax.core.eval_jaxpr(body.jaxpr, consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shape), out)
 
-        return jax.lax.scan(closed, carry, xs, reverse=reverse)
+    return closed, list(body.consts), shape
+
+
+def _passing_over(step: Callable, carry: Any, xs: PyTree) -> Callable:
+    """The step for rows that also say whether to pass over them."""
+    closed, consts, (_, shapes) = _traced_step(step, carry, xs)
+
+    def blank(y: jax.ShapeDtypeStruct) -> Array:
+        return unread(y) if jnp.issubdtype(y.dtype, jnp.inexact) else jnp.zeros(y.shape, y.dtype)
+
+    def some(carry: Any, row: tuple) -> Any:
+        x, passed = row
+        return when(
+            passed, lambda: (carry, jax.tree.map(blank, shapes)), lambda: closed(consts, carry, x)
+        )
+
+    return some
+
+
+def _scan_for(length: int, carry: Any) -> Callable:
+    """The scan to use, if its gradient would store `length` of these carries."""
+    return _rolled if fits_on_tape(length, carry) else scan_with_short_tape
+
+
+def scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool) -> Any:
+    """A flat scan, whose gradient stores √T carries and replays the steps between."""
+    closed, consts, _ = _traced_step(step, carry, xs)
+
+    def run(consts: list, carry: Any, xs: PyTree) -> Any:
+        return _rolled(functools.partial(closed, consts), carry, xs, reverse=reverse)
 
     def in_chunks(consts: list, carry: Any, xs: PyTree) -> Any:
         size = piece_size(_length(xs), math.isqrt(_length(xs)) // 2)
@@ -231,14 +286,14 @@ def _scan_with_short_tape(step: Callable, carry: Any, xs: PyTree, reverse: bool)
         tail = jax.tree.map(lambda x: x[count * size :], xs)
         if reverse:
             carry, last = chunk(carry, tail)
-            carry, first = jax.lax.scan(chunk, carry, head, reverse=True)
+            carry, first = _rolled(chunk, carry, head, reverse=True)
         else:
-            carry, first = jax.lax.scan(chunk, carry, head)
+            carry, first = _rolled(chunk, carry, head)
             carry, last = chunk(carry, tail)
         first = jax.tree.map(lambda y: y.reshape(count * size, *y.shape[2:]), first)
         return carry, jax.tree.map(lambda *ys: jnp.concatenate(ys), first, last)
 
-    return with_derivatives_of(in_chunks, run)(list(body.consts), carry, xs)
+    return with_derivatives_of(in_chunks, run)(consts, carry, xs)
 
 
 def jvp_of_moved(function: Callable, primals: tuple, tangents: tuple) -> Any:

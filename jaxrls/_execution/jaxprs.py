@@ -25,6 +25,11 @@ def evaluate(jaxpr: core.Jaxpr, *args: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *args)
 
 
+def bind(eqn: Any, *args: Array) -> Sequence[Array]:
+    out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return out if eqn.primitive.multiple_results else [out]
+
+
 def interpret(
     closed: Any, args: Sequence[Any], equation: Callable, constant: Callable
 ) -> list[Any]:
@@ -67,21 +72,44 @@ def interpret(
     return [value(v) for v in jaxpr.outvars]
 
 
-def scan_counts(scan: Any) -> tuple[int, int]:
-    """How many constants and carries a scan has. Its parameters differ between JAX versions."""
+def outside_loops(
+    jaxpr: core.Jaxpr, consts: Sequence[Any], args: Sequence[Any], equation: Callable
+) -> list[Any]:
+    """Evaluate a jaxpr by `equation(eqn, args)`, with all that its derivatives need left in."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
+
+    def value(v: Any) -> Any:
+        return v.val if isinstance(v, core.Literal) else values[v]
+
+    for eqn in jaxpr.eqns:
+        given = list(map(value, eqn.invars))
+        if eqn.primitive.name == "jit":
+            inner = eqn.params["jaxpr"]
+            found = outside_loops(inner.jaxpr, inner.consts, given, equation)
+        else:
+            found = equation(eqn, given)
+        values.update(zip(eqn.outvars, found, strict=True))
+    return list(map(value, jaxpr.outvars))
+
+
+def split_scan(scan: Any, args: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's constants, first carry and rows. Its parameters differ between JAX versions."""
     body = scan.params["jaxpr"].jaxpr
 
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     carries = unstacked(scan.outvars, body.outvars)
-    return unstacked(scan.invars, body.invars) - carries, carries
+    end = unstacked(scan.invars, body.invars)
+    return args[: end - carries], args[end - carries : end], args[end:]
 
 
 def traced(function: Callable, avals: Sequence[Any]) -> core.Jaxpr:
-    """The jaxpr of a flat function that closes over no array, without its dead code."""
-    jaxpr = jax.make_jaxpr(function)(*avals).jaxpr
-    return only(jaxpr, [True] * len(jaxpr.outvars))
+    """The jaxpr of a flat function that closes over no tracer, without its dead code."""
+    closed = jax.make_jaxpr(function)(*avals)
+    if closed.consts:  # A call keeps them inside.
+        closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*avals)
+    return only(closed.jaxpr, [True] * len(closed.out_avals))
 
 
 def only(jaxpr: core.Jaxpr, outputs: Sequence[bool]) -> core.Jaxpr:

@@ -40,6 +40,14 @@ class Pattern:
         return jnp.where(jnp.isnan(fixed), x, fixed)
 
 
+def written_in(x: Any, otherwise: Array) -> Array:
+    """x as a part of the program, if it is a few numbers that are known already."""
+    if isinstance(x, jax.Array) or not 0 < np.size(x) <= 64 or x.dtype.kind not in "bf":
+        return otherwise
+    pattern = Pattern(x.shape, np.asarray(x, float).tobytes())
+    return constant_p.bind(pattern=pattern, dtype=x.dtype)
+
+
 # An array that a traced function closes over becomes one more argument. This one stays inside.
 constant_p = core.Primitive("jaxrls_constant")
 constant_p.def_impl(lambda pattern, dtype: jnp.asarray(pattern.array, dtype))

@@ -1,4 +1,4 @@
-"""The other back end: the program as JAX operations, for XLA to compile.
+"""The program as JAX operations, for XLA to compile.
 
 On a CPU, XLA runs each kernel of a loop's body by itself, at a cost that dwarfs the arithmetic of a
 small filter, and it vectorises along the last axis. So there, small products are written so that
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .jaxprs import Batch, evaluate, interpret, scan_counts
+from .jaxprs import Batch, bind, evaluate, interpret, split_scan
 from .scalar import is_elementwise
 
 #: A product of up to this many multiplications is not worth a library's call.
@@ -29,17 +29,13 @@ def as_written(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
 
 def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     if not batch:
-        return lambda *args: _run(1, jaxpr, args)
+        return lambda *args: _run(1, True, jaxpr, args)
     *outer, (total, mapped) = batch
     if jax.export.is_symbolic_dim(total) or not total:
         return as_written(jaxpr, batch)
     blocks = max(total // BLOCK, 1)
     size = -(-total // blocks)
-
-    def batch_last(*args: Array) -> list[Array]:
-        take = (lambda x: x[0]) if size == 1 else (lambda x: jnp.moveaxis(x, 0, -1))
-        out = _run(size, jaxpr, [take(x) if m else x for x, m in zip(args, mapped, strict=True)])
-        return [jnp.moveaxis(x, -1, 0) for x in _widened(size, out, jaxpr.outvars)]
+    batch_last = _batch_last(jaxpr, size, mapped, alone=True)
 
     def in_blocks(*args: Array) -> list[Array]:
         # A short last block overlaps the one before it, since slices are clamped.
@@ -59,14 +55,39 @@ def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     return _mapped(batch_last if blocks == 1 else in_blocks, tuple(outer))
 
 
+def across_largest(jaxpr: Any, batch: Batch, alone: bool) -> Callable[..., list[Array]]:
+    """With the largest level of the batch on the last axis, and any others under `vmap`."""
+    if not batch:
+        return lambda *args: _run(1, alone, jaxpr, args)
+    sizes = [math.inf if jax.export.is_symbolic_dim(size) else size for size, _ in batch]
+    level = sizes.index(max(sizes))
+    function, across = _batch_last(jaxpr, *batch[level], alone), batch[level][1]
+    for size, mapped in reversed(batch[level + 1 :]):
+        axes = [int(behind) if m else None for m, behind in zip(mapped, across, strict=True)]
+        function = jax.vmap(function, axes, 1, axis_size=size)
+    return _mapped(function, batch[:level])
+
+
+def _batch_last(jaxpr: Any, size: int, mapped: Sequence[bool], alone: bool) -> Callable:
+    def take(x: Array, is_mapped: bool) -> Array:
+        return x if not is_mapped else x[0] if size == 1 else jnp.moveaxis(x, 0, -1)
+
+    def function(*args: Array) -> list[Array]:
+        out = _run(size, alone, jaxpr, list(map(take, args, mapped)))
+        return [jnp.moveaxis(x, -1, 0) for x in _widened(size, out, jaxpr.outvars)]
+
+    return function
+
+
 def _mapped(function: Callable, batch: Batch) -> Callable:
     for size, mapped in reversed(batch):
         function = jax.vmap(function, [0 if m else None for m in mapped], axis_size=size)
     return function
 
 
-def _run(size: int, jaxpr: Any, args: Sequence[Array]) -> list[Array]:
+def _run(size: int, alone: bool, jaxpr: Any, args: Sequence[Array]) -> list[Array]:
     """A value with one more axis than its variable differs between the `size` series."""
+    run = functools.partial(_run, size, alone)
 
     def equation(eqn: Any, args: list[Array]) -> Sequence[Array]:
         wide = [jnp.ndim(x) > v.aval.ndim for x, v in zip(args, eqn.invars, strict=True)]
@@ -77,28 +98,29 @@ def _run(size: int, jaxpr: Any, args: Sequence[Array]) -> list[Array]:
             return _widened(size, values, eqn.outvars) if any(wide) else values
 
         if eqn.primitive.name == "scan":
-            return _scan(functools.partial(_run, size), typed, eqn, args)
+            return _scan(run, typed, eqn, args)
         if eqn.primitive.name == "cond" and len(eqn.params["branches"]) == 2 > len(eqn.params):
-            return _cond(lambda i: typed(_run(size, eqn.params["branches"][i], args[1:])), args[0])
+            return _cond(lambda i: typed(run(eqn.params["branches"][i], args[1:])), args[0], alone)
         if _is_small_product(eqn):
             return [_product(eqn, *(_widened(size, args, eqn.invars) if any(wide) else args))]
-        return _batch_last(eqn, size, args, wide) if any(wide) else _bind(eqn, *args)
+        return _on_last_axis(eqn, size, args, wide) if any(wide) else bind(eqn, *args)
 
     return interpret(jaxpr, args, equation, lambda value, dtype: value)
 
 
 def _widened(size: int, values: Sequence[Array], variables: Sequence[Any]) -> list[Array]:
-    return [
-        x if jnp.ndim(x) > v.aval.ndim else jnp.repeat(jnp.asarray(x)[..., None], size, axis=-1)
-        for x, v in zip(values, variables, strict=False)
-    ]
+    def repeated(x: Array) -> Array:
+        return jax.lax.broadcast_in_dim(x, (*jnp.shape(x), size), range(jnp.ndim(x)))
+
+    pairs = zip(values, variables, strict=False)
+    return [x if jnp.ndim(x) > v.aval.ndim else repeated(x) for x, v in pairs]
 
 
-def _batch_last(eqn: Any, size: int, args: list[Array], wide: list[bool]) -> Sequence[Array]:
+def _on_last_axis(eqn: Any, size: int, args: list[Array], wide: list[bool]) -> Sequence[Array]:
     """`vmap` would move the batch to the front for these, and XLA does not always undo that."""
     name, params, shape = eqn.primitive.name, eqn.params, (*eqn.outvars[0].aval.shape, size)
     if is_elementwise(name):
-        return _bind(eqn, *(jnp.broadcast_to(x, shape) for x in _widened(size, args, eqn.invars)))
+        return bind(eqn, *(jnp.broadcast_to(x, shape) for x in _widened(size, args, eqn.invars)))
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape) - 1)
         return [jax.lax.broadcast_in_dim(args[0], shape, axes)]
@@ -106,30 +128,27 @@ def _batch_last(eqn: Any, size: int, args: list[Array], wide: list[bool]) -> Seq
         return [args[0].reshape(shape)]
     if name == "transpose":
         return [jnp.transpose(args[0], (*params["permutation"], len(shape) - 1))]
-    if name in ("concatenate", "stack"):
-        return _bind(eqn, *_widened(size, args, eqn.invars))
-    return jax.vmap(functools.partial(_bind, eqn), [-1 if w else None for w in wide], -1)(*args)
-
-
-def _bind(eqn: Any, *args: Array) -> Sequence[Array]:
-    out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return out if eqn.primitive.multiple_results else [out]
+    if name in ("concatenate", "stack", "optimization_barrier"):
+        return bind(eqn, *_widened(size, args, eqn.invars))
+    return jax.vmap(functools.partial(bind, eqn), [-1 if w else None for w in wide], -1)(*args)
 
 
 def _scan(run: Callable, typed: Callable, eqn: Any, args: list[Array]) -> list[Array]:
-    (n_consts, n_carries), params = scan_counts(eqn), eqn.params
-    consts, first, xs = args[:n_consts], args[n_consts:][:n_carries], args[n_consts + n_carries :]
+    (consts, first, xs), params = split_scan(eqn, args), eqn.params
 
     def step(carry: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
         out = run(params["jaxpr"], [*consts, *carry, *x])
-        return typed(out[:n_carries]), out[n_carries:]
+        return typed(out[: len(first)]), out[len(first) :]
 
     carry, ys = jax.lax.scan(step, typed(first), xs, params["length"], params["reverse"])
     return [*carry, *ys]
 
 
-def _cond(arm: Callable[[int], list[Array]], index: Array) -> list[Array]:
-    """A batch pays for the rare arm only while one of its series needs it."""
+def _cond(arm: Callable[[int], list[Array]], index: Array, alone: bool) -> list[Array]:
+    """A batch pays for the rare arm only while one of its series needs it.
+
+    On several devices, asking whether any does would have them wait for each other at each step.
+    """
 
     def rarely() -> list[Array]:
         if not jnp.ndim(index):
@@ -139,6 +158,8 @@ def _cond(arm: Callable[[int], list[Array]], index: Array) -> list[Array]:
             for x, y in zip(arm(1), arm(0), strict=True)
         ]
 
+    if jnp.ndim(index) and not alone:
+        return rarely()
     return jax.lax.cond(jnp.any(index != 0), rarely, lambda: arm(0))
 
 

@@ -42,7 +42,7 @@ def if_alike(
     backend: Callable, jaxpr: Any, batch: Batch, common: Common, group: int | None
 ) -> Callable:
     """`backend(jaxpr, batch)`, with a shortcut that shares work in each `group`, or among all."""
-    general = backend(_without_flags(jaxpr, *common.finite) if common.finite else jaxpr, batch)
+    general = backend(unshared(jaxpr, common), batch)
     if len(batch) != 1 or not common.arguments:
         return general
     ((size, mapped),) = batch
@@ -69,8 +69,11 @@ def if_alike(
     return either
 
 
-def _without_flags(jaxpr: Any, flags: int, data: int) -> Any:
+def unshared(jaxpr: Any, common: Common) -> Any:
     """The program that looks at the data itself, so that the flags need not be stored."""
+    if not common.finite:
+        return jaxpr
+    flags, data = common.finite
 
     def function(*args: Array) -> list[Array]:
         return evaluate(jaxpr, *args[:flags], jnp.isfinite(args[data]), *args[flags + 1 :])

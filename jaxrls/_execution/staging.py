@@ -20,6 +20,7 @@ from jaxtyping import Array
 
 from . import backends, plain
 from .jaxprs import Batch, avals_of, nested, only, pullback, pushforward
+from .patterns import written_in
 from .sharding import on_mesh, vary_together
 from .sharing import Common
 
@@ -34,11 +35,12 @@ _WIDE = {"float64", "complex128", "int64", "uint64"}
 
 
 def staged(
-    function: Callable[Args, Result], common: Callable[..., Any] | None = None
+    function: Callable[Args, Result], common: Callable[..., Any] | None = None, brief: bool = False
 ) -> Callable[Args, Result]:
     """Mark a function of pytrees of arrays as the work for one series.
 
     `common` picks out, from the arguments, the `arguments` and the `finite` of a `Common`.
+    Work that is `brief` is compiled quickly, rather than to the fastest code.
     """
 
     @functools.wraps(function)
@@ -52,17 +54,21 @@ def staged(
         if any(map(on_mesh, leaves)):
             return flat(function, *leaves)
         work = functools.partial(flat, function)
-        closed, shape = jax.make_jaxpr(work, return_shape=True)(*leaves)
+        # As one equation, it costs nothing to trace again.
+        closed, shape = jax.make_jaxpr(jax.jit(work), return_shape=True)(*leaves)
         if closed.effects:
             return work(*leaves)
 
         def opened(leaves: list[Array], consts: list[Array]) -> list[Array]:
+            if brief:  # XLA would compile a kernel to fill each.
+                consts = list(map(written_in, closed.consts, consts))
             return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
 
         jaxpr = jax.make_jaxpr(opened)(leaves, closed.consts).jaxpr
         arguments, finite = flat(common, *range(len(leaves))) if common else ((), ())
         alike = Common(tuple(jax.tree.leaves(arguments)), finite)
-        out = program_p.bind(*leaves, *closed.consts, jaxpr=jaxpr, moved=(), batch=(), common=alike)
+        params = {"jaxpr": jaxpr, "moved": (), "batch": (), "common": alike, "brief": brief}
+        out = program_p.bind(*leaves, *closed.consts, **params)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
     return call
@@ -95,7 +101,8 @@ def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **_: Any
 
 
 def _lower(on_cpu: bool, ctx: Any, *args: Any, jaxpr: core.Jaxpr, moved: tuple, **rest: Any) -> Any:
-    function = backends.chosen(ctx.module_context, on_cpu, _spelled_out(jaxpr, moved), **rest)
+    live = pushforward(jaxpr, moved) if moved else only(jaxpr, [True] * len(jaxpr.outvars))
+    function = backends.chosen(ctx.module_context, on_cpu, live, **rest)
     return mlir.lower_fun(function)(ctx, *args)
 
 
@@ -129,10 +136,11 @@ def _jvp(
         program_p.bind(
             *args,
             *(tangents[i] for i in moved),
-            jaxpr=only(_spelled_out(**params), smooth),
+            jaxpr=only(_spelled_out(params["jaxpr"], params["moved"]), smooth),
             moved=moved,
             batch=_select(batch, [*range(len(args)), *moved]),
             common=Common() if common.forward else Common(alike, common.finite),
+            brief=params["brief"],
         )
         if moved
         else ()
@@ -150,6 +158,7 @@ def _transpose(
     moved: tuple[int, ...],
     batch: Batch,
     common: Common,
+    brief: bool,
 ) -> list[Array | None]:
     linear = [j for j, x in enumerate(args) if ad.is_undefined_primal(x)]
     if moved and min(linear) >= len(jaxpr.invars):
@@ -174,6 +183,7 @@ def _transpose(
         moved=(),
         batch=tuple((size, mapped[:n] + (True,) * sum(used)) for size, mapped in batch),
         common=Common(alike, common.finite, forward, places, pooled),
+        brief=brief,
     )
     summed = {
         j: x.sum([axis for axis, (_, mapped) in enumerate(batch) if not mapped[j]])
@@ -196,7 +206,7 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEq
     return [True] * len(eqn.invars), eqn
 
 
-@functools.partial(jax.jit, static_argnames=["jaxpr", "moved", "batch", "common"])
+@functools.partial(jax.jit, static_argnames=["jaxpr", "moved", "batch", "common", "brief"])
 def _compile_alone(*args: Array, **params: Any) -> list[Array]:
     return program_p.bind(*args, **params)
 

@@ -15,9 +15,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import Record, at_precision, checks, common_dtype, per_step, replace, unwrap
+from .._base import PerStep, Record, at_precision, checks, common_dtype, per_step, replace, unwrap
 from .._base.labels import Labels, continued, labelled, of_tables
-from .._base.samples import Samples, check_length, until
+from .._base.record import partial_method
+from .._base.samples import Padding, Samples, check_length, until
 from .._execution import compiled, staged
 from .._tables.dates import warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
@@ -66,6 +67,11 @@ class Estimator(Record):
         """Whether it counts on its rows being evenly spaced through a calendar."""
         return False
 
+    @partial_method
+    def _states(self) -> int:
+        """How many states it has, if the shapes of its arguments do not show that."""
+        return 1
+
     def _loop(self, job: Job) -> Loop:
         return through_time
 
@@ -74,9 +80,21 @@ def stages_of(model: Estimator) -> Any:
     return model._stages()
 
 
+def states_of(model: Estimator, data: Any) -> int:
+    """About the size of the state, with nothing traced: the longest axis other than time."""
+    shapes = [np.shape(x)[1:] for x in jax.tree.leaves(data)]
+    for x in jax.tree.leaves(model, lambda x: isinstance(x, PerStep)):
+        shapes += [np.shape(leaf)[isinstance(x, PerStep) :] for leaf in jax.tree.leaves(x)]
+    return max(model._states(), *(max(shape, default=1) for shape in shapes))
+
+
+def named_data(model: Estimator, /, *data: Any, **named: Any) -> dict[str, Any]:
+    return dict(zip(model._data, data, strict=False)) | named
+
+
 def check_labels(model: Estimator, state: Any, /, *data: Any, **named: Any) -> Labels:
     """The labels of a call's data and its model's `PerStep`s, once all objections are made."""
-    tables = dict(zip(model._data, data, strict=False)) | named
+    tables = named_data(model, *data, **named)
     warn_of_dates(model._has_season, **{name: tables.get(name) for name in ("y", *model._data)})
     return continued(state, of_tables(**tables, **per_step.by_path(model)))
 
@@ -100,24 +118,33 @@ def loss_of(model: object, name: str) -> Callable[..., Array]:
 
 def prepare(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple = ()) -> Job:
     """Unwrap, choose one precision, check, and start."""
-    model = unwrap(model)
+    model, count, brief = unwrap(model), None, False
+    if isinstance(length, Padding):
+        count, length, brief = length.count, length.length, length.brief
     samples, valid = model._arrange(data, length, common_dtype(model, state, data))
     per_step.check_lengths(model, len(samples.y))
     model = per_step.map_rows(lambda x: until(length, x, None), model)
     stages = at_precision(model, samples.y.dtype)._stages()
-    valid &= check_length(length, samples.y) & stages.check(samples)
+    valid &= _check(stages, samples) & check_length(length, samples.y)
     if state is not None:
         valid &= model._check_state(state) & state_is_ok(state)
     carry = stages.start(state, samples)
-    job = Job(stages, carry, samples, length, jnp.asarray(valid), keep, through_time)
+    job = Job(stages, carry, samples, length, jnp.asarray(valid), keep, through_time, count, brief)
     return replace(job, loop=model._loop(job))
+
+
+def _check(stages: Stages, samples: Samples) -> checks.Flag:
+    """As one piece of work, which is one kernel to compile. A single sample is left to XLA."""
+    if len(samples.y) == 1:
+        return stages.check(samples)
+    return staged(lambda stages: stages.check(samples), brief=True)(stages)
 
 
 def sweep(job: Job, report: Report) -> Sweep:
     """Pass through the series. If anything is not ok, the log-likelihood is NaN."""
     swept = job.loop(job, report)
     ok = swept.ok & job.valid & job.stages.finite(swept.carry)
-    ok = despite(job.stages.final_doubts(job.carry, swept.carry, job.samples), ok)
+    ok = despite(job.stages.final_doubts(job.carry, swept.carry, job.samples, job.end), ok)
     return swept._replace(loglik=jnp.where(ok, swept.loglik, jnp.nan), ok=ok)
 
 
@@ -127,9 +154,9 @@ def staged_sweep(job: Job, report: Report) -> Sweep:
     if len(job.samples.y) == 1:
         return whole(job)
     if not job.stages.is_linear:
-        return staged(whole)(job)
+        return staged(whole, brief=job.brief)(job)
     job = replace(job, samples=job.samples._replace(seen=jnp.isfinite(job.samples.y)))
-    return staged(whole, _behind_covariance)(job)
+    return staged(whole, _behind_covariance, job.brief)(job)
 
 
 def _behind_covariance(job: Job) -> tuple:

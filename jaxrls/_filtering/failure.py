@@ -74,4 +74,5 @@ def _faults(
         return collections.OrderedDict(step.doubts | shared)
 
     swept = through_time(job, report)
-    return job.valid, swept.reports, job.stages.final_doubts(job.carry, swept.carry, job.samples)
+    doubts = job.stages.final_doubts(job.carry, swept.carry, job.samples, job.end)
+    return job.valid, swept.reports, doubts

@@ -43,6 +43,8 @@ class Job(eqx.Module):
         valid: Whether the arguments passed their checks.
         keep: The optional fields that the caller asked for.
         loop: `through_time`, or a shortcut that gives the same numbers.
+        count: How many rows are not padding, or None for all. Reports of the rest mean nothing.
+        brief: Whether the work is too little to be worth compiling the fastest code.
     """
 
     stages: Any
@@ -52,6 +54,17 @@ class Job(eqx.Module):
     valid: Bool[Array, ""]
     keep: tuple[str, ...] = eqx.field(static=True)
     loop: "Loop" = eqx.field(static=True)
+    count: Any = None
+    brief: bool = eqx.field(static=True, default=False)
+
+    @property
+    def end(self) -> Any:
+        """How many samples count."""
+        return next(x for x in (self.length, self.count, len(self.samples.y)) if x is not None)
+
+    def count_from(self, first: Array) -> Any:
+        """`count`, for the piece that begins at this row."""
+        return None if self.count is None else self.count - first
 
 
 Loop = Callable[[Job, Report], Sweep]
@@ -66,7 +79,7 @@ def through_time(job: Job, report: Report, recompute: bool = True) -> Sweep:
     has_start = getattr(job.carry.belief, "start", None) is not None
     steps = len(job.samples.y)
     long = has_start and steps >= LONG and steps * job.carry.belief.P.size >= ENTRIES
-    if not long or job.carry.memory is not None:
+    if not long or job.brief or job.carry.memory is not None:
         return one_by_one(job, report, recompute)
     early, count = through_start(job, report)
     rest = replace(job, carry=_with_start(early.carry, None))
@@ -102,7 +115,7 @@ def one_by_one(job: Job, report: Report, recompute: bool = True, after: Any = No
     zero = jnp.zeros((), job.samples.y.real.dtype)
     start = Sweep(job.carry, None, zero, jnp.array(True)), zero
     rows = per_step.rows_of(job.stages), job.samples, jnp.arange(len(job.samples.y)), known
-    (end, _), reports = scan(body, start, rows, recompute=recompute)
+    (end, _), reports = scan(body, start, rows, recompute=recompute, count=job.count)
     return end._replace(reports=reports, ok=end.ok & jnp.isfinite(end.loglik))
 
 
@@ -114,7 +127,7 @@ def through_start(job: Job, report: Report, at_least: int = 0) -> tuple[Sweep, I
     """
     steps = len(job.samples.y)
     size = piece_size(steps, max(math.isqrt(steps) // 4, PIECE))
-    end, pieces = steps if job.length is None else job.length, -(-steps // size)
+    end, pieces = job.end, -(-steps // size)
     # A gradient goes through a piece again anyway, and can then keep all that it works out.
     recompute = not fits_on_tape(32 * size, job.carry)
 
@@ -125,7 +138,9 @@ def through_start(job: Job, report: Report, at_least: int = 0) -> tuple[Sweep, I
     @seldom
     def take(carry: Carry, varying: list, samples: Samples, first: Array) -> Sweep:
         stages = per_step.with_row(job.stages, [per_step.PerStep(x) for x in varying])
-        piece = replace(job, stages=stages, carry=carry, samples=samples)
+        piece = replace(
+            job, stages=stages, carry=carry, samples=samples, count=job.count_from(first)
+        )
         if job.length is not None or steps % size:
             piece = replace(piece, samples=samples.missing_from(end - first), length=end - first)
         return one_by_one(piece, report, recompute)
@@ -156,9 +171,9 @@ def in_chunks(chunk: Callable[[Job], Sweep], job: Job, size: int) -> Sweep:
     """Take `size` samples at a time, from a series of at least that many, with no `PerStep`."""
 
     def body(carry: Any, samples: Samples, start: Array, own: Array) -> tuple:
-        length = own if job.length is None else jnp.minimum(own, job.length - start)
+        length, count = jnp.minimum(own, job.end - start), job.count_from(start)
         samples = samples.missing_from(own)
-        swept = chunk(replace(job, carry=carry, samples=samples, length=length))
+        swept = chunk(replace(job, carry=carry, samples=samples, length=length, count=count))
         return swept.carry, swept.reports, (swept.loglik, swept.ok)
 
     carry, reports, (loglik, ok) = scan_in_chunks(body, job.carry, job.samples, size)

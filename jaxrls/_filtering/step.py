@@ -81,8 +81,8 @@ class Stages(eqx.Module):
         """Those that one step shows."""
         return {}
 
-    def final_doubts(self, first: Carry, last: Carry, samples: Samples) -> Doubts:
-        """Those that only a whole series shows."""
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
+        """Those that only a whole series shows. Its samples from `end` on are missing."""
         return {}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:

@@ -17,11 +17,12 @@ from .._base import Record, as_array, checks, eps, is_concrete, owned, per_step,
 from .._base.held import hold, read, release
 from .._base.labels import of_tables
 from .._base.parameters import partition, unwrap
-from .._execution import compiled, vary_together
+from .._execution import compiled, is_eager, vary_together
 from .._filtering.driver import Estimator, check_labels
 from .._math.solve import implicit
 from . import progress as bars
 from .failure import hindrance, refuse_start, warn_of_idle_values
+from .lengths import fit_any_length
 from .objective import Objective
 from .optimizers import check_optimizer, on_all_data, on_minibatches
 from .problem import Problem, Progress
@@ -153,13 +154,17 @@ def fit(
     data = tuple(_admit(f"data[{i}]", x) for i, x in enumerate(data))
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
 
-    arguments = read((eqx.combine(*partition(model)), loss, data, named_data))
-    static = max_steps, bool(pooled), batch_size, bool(stderr)
+    arguments = eqx.combine(*partition(model)), loss, data, named_data
+    options = owned(tol), owned(key), read(optimizer), max_steps, bool(pooled), batch_size
 
     def run(bar: Any) -> tuple[FitResult, Progress]:
+        def call(*arguments: Any) -> tuple[FitResult, Progress]:
+            return _fit(read(arguments), *options, bool(stderr), bar)
+
         # The search marks what it has yet to find with NaN, and tries points that may have no loss.
         with jax.debug_nans(False), jax.debug_infs(False):
-            return _fit(arguments, owned(tol), owned(key), read(optimizer), *static, bar)
+            whole = not pooled and batch_size is None and is_eager((arguments, options))
+            return fit_any_length(call, *arguments) if whole else call(*arguments)
 
     visible = all(map(is_concrete, jax.tree.leaves((arguments, key))))
     if visible and (bars.someone_is_watching() if progress is None else progress):
@@ -177,7 +182,7 @@ def fit(
     warn_of_idle_values(model, found.active)
     if not result.converged:
         checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}")
-    return replace(result, history=jnp.asarray(np.asarray(result.history)[: int(result.steps)]))
+    return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps)]))
 
 
 @functools.partial(compiled, static=["max_steps", "pooled", "batch_size", "stderr"])
@@ -192,6 +197,7 @@ def _fit(
     stderr: bool,
     bar: Any,
 ) -> tuple[FitResult, Progress]:
+    bars.say_compiling()
     arguments, optimizer = vary_together(arguments), release(optimizer)
     objective = Objective(*release(arguments), pooled=pooled)
     # The search is not differentiated. Its result is, through the vanishing gradient.
@@ -207,7 +213,9 @@ def _fit(
         return frozen(chart.to_raw(x))
 
     may_vanish = frozen.kind is not losses.nll
-    problem = Problem(loss, chart, frozen.size, tol, may_vanish, max_steps, report)
+    problem = Problem(
+        loss, frozen.differentiate, chart, frozen.size, tol, may_vanish, max_steps, report
+    )
     if batch_size is not None:
         on_batch = functools.partial(frozen.on_batch, batch_size)
         found = on_minibatches(problem, on_batch, raw, optimizer, key)

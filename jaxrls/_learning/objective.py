@@ -12,14 +12,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import losses
-from .._base import at_precision, checks, common_dtype, eps, per_step
+from .._base import Padding, at_precision, checks, common_dtype, eps, per_step
+from .._base.captures import Fingerprint
 from .._base.held import with_own_constants
 from .._base.parameters import partition, unwrap
+from .._execution import forward_gradient, staged
 from .._math.numerics import root
 from .._recursive.lms import LMS
 from .._recursive.model import Recursive
 from .._state_space.model import StateSpace
 from .chart import LOG, LOGIT, PLAIN, UNUSED, Chart
+
+#: The gradient by this many values costs no more forwards than backwards.
+FEW = 8
 
 
 class Objective:
@@ -36,9 +41,22 @@ class Objective:
         self.kind = loss
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
+        self.measurements: Any = self._measurements() if self.kind is losses.nll else None
 
     def __call__(self, x: Float[Array, " p"]) -> Float[Array, ""]:
         return self._total(unwrap(self.params(x)), self.data)
+
+    def differentiate(self, function: Callable) -> Callable:
+        """`jax.value_and_grad`. Forwards compiles faster, but a user's code may not go that way."""
+        padding = self.data[1].get("length")
+        brief = isinstance(padding, Padding) and padding.brief and len(self.start) <= FEW
+        ours = (
+            brief
+            and not Fingerprint(
+                jax.tree.flatten(eqx.filter(self.fixed, eqx.is_array, inverse=True))
+            ).has_code
+        )
+        return (forward_gradient if ours else jax.value_and_grad)(function)
 
     def params(self, x: Float[Array, " p"]) -> Any:
         return eqx.combine(self.unravel(x), self.fixed)
@@ -74,7 +92,7 @@ class Objective:
 
         Units shift a log-likelihood, so it is measured by its number of terms.
         """
-        return self._measurements() if self.kind is losses.nll else jnp.abs(value)
+        return self.measurements if self.kind is losses.nll else jnp.abs(value)
 
     def stderr(self, raw: Float[Array, " p"], value: Float[Array, ""], unit: Array) -> Any:
         """Standard errors of the natural values, from the Hessian. Fixed values have none.
@@ -127,7 +145,7 @@ class Objective:
     def _measurements(self) -> Float[Array, ""]:
         data, named = self.data
         y = named["y"] if "y" in named else data[isinstance(self.fixed, Recursive)]
-        return jnp.sum(~jnp.isnan(y), dtype=self.start.dtype)
+        return staged(lambda y: jnp.sum(~jnp.isnan(y), dtype=self.start.dtype), brief=True)(y)
 
     def _is_shared(self, x: Any) -> bool:
         """Without `pooled`, a state has no axis of samples to pick from."""

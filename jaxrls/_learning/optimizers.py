@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._base import select
 from .._math.numerics import divide, root
 from .chart import LOG, LOGIT, Vector
-from .problem import Point, Problem, Progress, Scalar, until_stopped
+from .problem import Point, Problem, Progress, Scalar
 from .search import search
 
 #: The loss of the wrappers' own coordinates, on the minibatch that a key picks.
@@ -39,11 +39,11 @@ def on_all_data(
         best, first = progress.best, jnp.isnan(progress.best.value)
         better = point.finite & ~(point.value > best.value + problem.noise(point))
         converged = better & problem.is_flat(point, progress.unit)
-        progress = problem.record(progress, point, better, ~first)
+        progress = progress.after(point, better, ~first)
         stopped = converged | ~point.finite | (progress.steps >= problem.max_steps)
-        return progress._replace(converged=converged, stopped=stopped), raw, state
+        return point.value, (progress._replace(converged=converged, stopped=stopped), raw, state)
 
-    progress = until_stopped(one_round, (problem.before(raw), raw, stepper.init(raw)))[0]
+    progress = problem.until_stopped(one_round, (problem.before(raw), raw, stepper.init(raw)))
     checked = search(
         problem._replace(report=lambda *_: None), chart.from_raw(progress.best.x), "verify"
     )
@@ -82,7 +82,7 @@ def on_minibatches(
         key, batch = jax.random.split(key)
         point, raw, state = stepper(lambda raw: loss(raw, batch), raw, state)
         # Losses on different minibatches cannot be compared, so the latest point is the best.
-        progress = problem.record(progress, point, point.finite, ~jnp.isnan(progress.best.value))
+        progress = progress.after(point, point.finite, ~jnp.isnan(progress.best.value))
         window, last = window.plus(point), progress.steps >= problem.max_steps
         full = (problem.max_steps - progress.steps) % length == 0
         converged = (
@@ -92,11 +92,14 @@ def on_minibatches(
         progress = progress._replace(
             best=best, converged=converged, stopped=converged | last | ~point.finite
         )
-        return progress, raw, state, key, select(full, window, earlier), select(full, empty, window)
+        windows = select(full, window, earlier), select(full, empty, window)
+        return point.value, (progress, raw, state, key, *windows)
 
     zeros = jax.tree.map(jnp.zeros_like, progress.best)
     empty = _Window(zeros.value, zeros, zeros)
-    progress = until_stopped(one_round, (progress, raw, stepper.init(raw), key, empty, empty))[0]
+    progress = problem.until_stopped(
+        one_round, (progress, raw, stepper.init(raw), key, empty, empty)
+    )
     value = problem.loss(chart.from_raw(progress.best.x))
     best = progress.best._replace(value=jnp.where(jnp.isnan(progress.best.value), jnp.nan, value))
     return progress._replace(best=best, converged=progress.converged & best.finite)

@@ -28,9 +28,10 @@ class Point(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The best point so far, and the loss after each step. `active` marks nonzero gradients.
+    """The best point so far. `active` marks nonzero gradients.
 
-    `unit` is a large step for each coordinate, as last measured.
+    `unit` is a large step for each coordinate, as last measured. Once it has stopped, it gains the
+    `history` of the loss after each step.
     """
 
     best: Point
@@ -39,7 +40,15 @@ class Progress(NamedTuple):
     converged: Bool[Array, ""]
     stopped: Bool[Array, ""]
     active: Bool[Array, " p"]
-    history: Float[Array, " max_steps"]
+    history: Any = None
+
+    def after(self, point: Point, keep: Array, counts: Array) -> "Progress":
+        """With an evaluation, which may be the best to `keep`, and may count as a step."""
+        return self._replace(
+            best=select(keep, point, self.best),
+            steps=self.steps + counts.astype(jnp.int32),
+            active=self.active | (jnp.abs(point.gradient) > 0),
+        )
 
 
 class Problem(NamedTuple):
@@ -47,6 +56,7 @@ class Problem(NamedTuple):
 
     Attributes:
         loss: A function of the chart's coordinates.
+        differentiate: `jax.value_and_grad`, or its equal.
         chart: What those are.
         size: What a change of the loss compares with, given the loss.
         tol: The share of that size which is negligible.
@@ -56,6 +66,7 @@ class Problem(NamedTuple):
     """
 
     loss: Callable[[Vector], Scalar]
+    differentiate: Callable[[Callable], Callable]
     chart: Chart
     size: Callable[[Scalar], Scalar]
     tol: Any
@@ -64,7 +75,7 @@ class Problem(NamedTuple):
     report: Callable[[Int[Array, ""], Scalar], None]
 
     def at(self, x: Vector) -> Point:
-        return Point(x, *jax.value_and_grad(self.loss)(x))
+        return Point(x, *self.differentiate(self.loss)(x))
 
     def noise(self, point: Point) -> Scalar:
         """The rounding error of the loss."""
@@ -84,22 +95,19 @@ class Problem(NamedTuple):
         """The progress before the first evaluation, at x."""
         no, steps = jnp.array(False), jnp.array(0, jnp.int32)
         nowhere = Point(x, jnp.array(jnp.nan, x.dtype), jnp.zeros_like(x))
-        history, active = jnp.full(self.max_steps, jnp.nan, x.dtype), jnp.zeros(x.shape, bool)
-        return Progress(nowhere, self.chart.unit, steps, no, no, active, history)
+        return Progress(nowhere, self.chart.unit, steps, no, no, jnp.zeros(x.shape, bool))
 
-    def record(self, progress: Progress, point: Point, keep: Array, counts: Array) -> Progress:
-        """Note an evaluation, which may be the best to `keep`, and may count as a step."""
-        steps = progress.steps + counts.astype(jnp.int32)
-        self.report(steps, point.value)
-        place = jnp.where(counts, progress.steps, self.max_steps)
-        return progress._replace(
-            best=select(keep, point, progress.best),
-            steps=steps,
-            active=progress.active | (jnp.abs(point.gradient) > 0),
-            history=progress.history.at[place].set(point.value, mode="drop"),
+    def until_stopped(self, one_round: Callable, start: tuple) -> Progress:
+        """Repeat `one_round`. It gives the loss that it met, and a carry led by its progress."""
+
+        def logged(both: tuple) -> tuple:
+            (value, carry), before, history = one_round(both[0]), both[0][0].steps, both[1]
+            self.report(carry[0].steps, value)
+            place = jnp.where(carry[0].steps > before, before, self.max_steps)
+            return carry, history.at[place].set(value, mode="drop")
+
+        blank = jnp.full(self.max_steps, jnp.nan, start[0].unit.dtype)
+        (progress, *_), history = jax.lax.while_loop(
+            lambda both: ~both[0][0].stopped, logged, vary_together((start, blank))
         )
-
-
-def until_stopped(one_round: Callable, start: tuple) -> tuple:
-    """The last carry of a loop, whose first entry is its `Progress`."""
-    return jax.lax.while_loop(lambda carry: ~carry[0].stopped, one_round, vary_together(start))
+        return progress._replace(history=history)

@@ -7,6 +7,7 @@ so each series moves on at its own pace.
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int
@@ -36,7 +37,7 @@ class Descent(NamedTuple):
 
     @staticmethod
     def begin(here: Point, unit: Vector) -> "Descent":
-        return _aim(_LBFGS.init(unit), here, unit, jnp.array(0), afresh=True)
+        return _aim(_LBFGS.init(unit), here, unit, jnp.array(0), True)
 
     @property
     def move(self) -> Vector:
@@ -72,13 +73,14 @@ class Descent(NamedTuple):
         shorter = jnp.where(low > 0, (low + high) / 2, high / 4)
         step = jnp.where(jnp.isinf(high), jnp.minimum(4 * low, furthest), shorter)
         again = self._replace(step=step, low=low, high=high, trials=self.trials + 1)
-        return select(accept, _aim(self.memory, trial, unit, idle), again), accept
+        return select(accept, _aim(self.memory, trial, unit, idle, False), again), accept
 
 
-def _aim(memory: Any, point: Point, unit: Vector, idle: Array, afresh: bool = False) -> Any:
+@jax.jit  # So that it is traced once.
+def _aim(memory: Any, point: Point, unit: Vector, idle: Array, afresh: bool) -> Any:
     gradient, zero = point.gradient * unit, jnp.zeros((), unit.dtype)
     direction, memory = _LBFGS.update(gradient, memory, point.x / unit)
-    downhill = (not afresh) & (direction @ gradient > 0) & jnp.isfinite(direction).all()
+    downhill = jnp.logical_not(afresh) & (direction @ gradient > 0) & jnp.isfinite(direction).all()
     direction = -jnp.where(downhill, direction, 0.3 * gradient / jnp.abs(gradient).max())
     step = jnp.minimum(1, REACH / jnp.abs(direction).max())
     return Descent(memory, direction * unit, step, zero, zero + jnp.inf, jnp.array(0), idle)

@@ -4,6 +4,7 @@ It sizes the scales by `Strides`, measures the other units by a `Survey`, and de
 the `Descent` ends, a whole survey has the last word: if that finds more, the descent goes on.
 """
 
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._base import eps, select
+from .._execution import staged
 from .chart import LOG, Vector
-from .problem import Point, Problem, Progress, Scalar, until_stopped
+from .problem import Point, Problem, Progress, Scalar
 from .quasi_newton import Descent
 from .strides import Strides
 from .survey import Survey
@@ -20,6 +22,8 @@ from .survey import Survey
 STRIDING, SURVEYING, DESCENDING = range(3)
 #: The units are measured again once any scale has moved this far on its log scale.
 DRIFT = 6.0
+#: With more coordinates than this, a round is left to XLA.
+SMALL = 16
 
 
 class _Search(NamedTuple):
@@ -46,18 +50,26 @@ def search(
     """Go from x to a minimum, or only until the descent would begin, or just check x."""
     kinds, measured = problem.chart.kinds, problem.chart.measured
 
-    def one_round(carry: tuple[Progress, _Search]) -> tuple[Progress, _Search]:
-        progress, (phase, strides, survey, descent, surveyed, last, exact) = carry
+    def begin(x: Vector) -> tuple[Progress, _Search, Vector]:
+        progress, no = problem.before(x), jnp.array(False)
+        here, unit = progress.best, progress.unit
+        survey, descent = Survey.begin(problem, here, unit, no, no), Descent.begin(here, unit)
+        phase, last = jnp.array(STRIDING), jnp.full_like(here.value, jnp.inf)
+        return progress, _Search(phase, Strides.first(x), survey, descent, here, last, no), x
+
+    def decide(
+        progress: Progress, state: _Search, trial: Point
+    ) -> tuple[Progress, _Search, Vector]:
+        """The search after a trial, and where to try next."""
+        phase, strides, survey, descent, surveyed, last, exact = state
         here, unit, first = progress.best, progress.unit, jnp.isnan(progress.best.value)
         striding, surveying, descending = (phase == each for each in range(3))
-        move = jnp.select([striding, surveying], [strides.move, survey.move], descent.move)
-        trial = problem.at(here.x + move)
 
         strides, by_strides = strides.after(problem, here, trial)
         survey, by_survey, found = survey.after(problem, here, trial, unit)
         onward, by_descent = descent.after(problem, here, trial, unit)
-        accept = jnp.select([striding, surveying], [by_strides, by_survey], by_descent)
-        progress = problem.record(progress, trial, accept, accept & ~first)
+        accept = _by_phase(phase, by_strides, by_survey, by_descent)
+        progress = progress.after(trial, accept, accept & ~first)
         best, unit = progress.best, jnp.where(surveying, found, unit)
         descent, flat = select(descending, onward, descent), problem.is_flat(best, unit)
 
@@ -86,10 +98,20 @@ def search(
         phase = jnp.where(ends, DESCENDING, jnp.where(begins, SURVEYING, phase))
         stopped = converged | in_vain | (first & ~accept) | (progress.steps >= problem.max_steps)
         progress = progress._replace(unit=unit, converged=converged, stopped=stopped)
-        return progress, _Search(phase, strides, survey, descent, surveyed, last, exact)
+        ahead = best.x + _by_phase(phase, strides.move, survey.move, descent.move)
+        return progress, _Search(phase, strides, survey, descent, surveyed, last, exact), ahead
 
-    progress, no = problem.before(x), jnp.array(False)
-    here, unit = progress.best, progress.unit
-    phases = Strides.first(x), Survey.begin(problem, here, unit, no, no), Descent.begin(here, unit)
-    start = _Search(jnp.array(STRIDING), *phases, here, jnp.full_like(here.value, jnp.inf), no)
-    return until_stopped(one_round, (progress, start))[0]
+    # A round is hundreds of tiny operations, which as one piece of work compile much faster.
+    as_one = functools.partial(staged, brief=True) if len(x) <= SMALL else lambda f: f
+
+    def one_round(carry: tuple[Progress, _Search, Vector]) -> tuple:
+        trial = problem.at(carry[2])
+        return trial.value, as_one(decide)(*carry[:2], trial)
+
+    return problem.until_stopped(one_round, as_one(begin)(x))
+
+
+def _by_phase(phase: Array, striding: Array, surveying: Array, descending: Array) -> Array:
+    return jnp.where(
+        phase == STRIDING, striding, jnp.where(phase == SURVEYING, surveying, descending)
+    )

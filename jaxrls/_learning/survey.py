@@ -40,12 +40,12 @@ class Survey(NamedTuple):
 
     @staticmethod
     def begin(problem: Problem, here: Point, unit: Vector, active: Array, moves: Array) -> "Survey":
-        constrained = np.isin(problem.chart.kinds, [LOG, LOGIT, TURN])
-        waiting = active & (problem.chart.measured | (constrained & moves))
-        downhill = jnp.where(here.gradient > 0, -unit, unit)
-        kinds = [problem.chart.kinds == kind for kind in (LOG, LOGIT, TURN)]
-        inward = jnp.where(here.x > 0, -unit, unit)
-        offsets = jnp.select(kinds, [1.5 * unit, 1.5 * inward, downhill], 0.1 * downhill)
+        kinds = problem.chart.kinds
+        waiting = active & (problem.chart.measured | (np.isin(kinds, [LOG, LOGIT, TURN]) & moves))
+        # A scale is tried upwards, a logit inwards, and the others downhill.
+        backwards = jnp.where(kinds == LOGIT, here.x > 0, (here.gradient > 0) & (kinds != LOG))
+        far = np.select([kinds <= LOGIT, kinds == TURN], [1.5, 1], 0.1).astype(unit.dtype)
+        offsets = far * jnp.where(backwards, -unit, unit)
         offset = jnp.where(_first(waiting), offsets, 0).sum()
         return Survey(waiting, offset, jnp.array(0), jnp.array(False), moves)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal_matrix, eps
-from .._execution import loop
+from .._execution import inlined, loop
 from .numerics import divide, ldl, log_of_product, outer, root, substitute
 
 
@@ -148,6 +148,7 @@ class Belief(eqx.Module):
         HPH, diffuse = self.project(H)
         return with_infinite(HPH + (R if R.ndim == 2 else diagonal_matrix(R)), diffuse)
 
+    @inlined
     def update(self, measurement: Measurement) -> tuple[Self, Correction]:
         """Condition on a measurement, one component at a time.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal, diagonal_matrix, eps, replace, select
 from .._base.arrays import Tree
-from .._execution import loop, mended, one_triangle, seldom, when
+from .._execution import inlined, loop, mended, one_triangle, seldom, when
 from . import diffuse, numerics
 from .belief import Belief, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
@@ -103,6 +103,7 @@ class CovarianceForm(Belief):
 
         return self.during_start(whole, (HPH, jnp.zeros(len(H), bool)))
 
+    @inlined
     def predict(self, F: Array, Q: Array, mean: Array, offset: Array) -> Self:
         """The belief about F x + offset + noise(Q), whose mean the caller has worked out."""
         start, Q = self.during_start(lambda start: start.predict(F, Q, offset), (self.start, Q))

@@ -43,23 +43,34 @@ def of_step(step: Step) -> Doubts:
     }
 
 
-def overlooked(before: Belief, after: Belief, samples: Samples) -> Bool[Array, ""]:
-    """Whether the samples had full rank, and the recursion took some of that for rounding."""
+def overlooked(
+    before: Belief, after: Belief, samples: Samples, end: Array | int
+) -> Bool[Array, ""]:
+    """Whether the samples before `end` had full rank, and some of that was taken for rounding."""
     (steps, m, n), start = samples.inputs.shape, getattr(after, "start", None)
     if steps * m <= n or (start is None and isinstance(after, CovarianceForm)):
         return jnp.array(False)
     unknown = ~after.identified if start is None else start.free.any()
     dropped = 0.0 if start is None else jnp.where(before.identified, 0, start.dropped)
 
+    enough = 8 * n + 32
+
+    def pick(_: None, i: Array) -> tuple[None, Samples]:
+        t = i * jnp.maximum(end // enough, 1)
+        row = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, t, 1), samples)
+        return None, jax.tree.map(lambda x: x[0], row.missing_from(end - t))
+
     def judge() -> Array:
-        y, X, weights, *_ = jax.lax.stop_gradient(samples)
+        picked = scan(pick, None, jnp.arange(min(steps, 2 * enough)), recompute=False)[1]
+        y, X, weights, *_ = jax.lax.stop_gradient(picked)
         weights = jnp.isfinite(y).all(axis=2) * (1 if weights is None else root(weights))
         rows = jnp.where(jnp.isfinite(X).all(axis=2, keepdims=True), X, 0)
         rows = rows * weights[..., None].astype(X.dtype)
-        clarity = _least_singular_value(rows[:: max(steps // (8 * n + 32), 1)].reshape(-1, n))
+        clarity = _least_singular_value(rows.reshape(-1, n))
         return (clarity > 16 * eps(X)) & (unknown | (8 * dropped > clarity))
 
-    return when(unknown | (dropped > 8 * eps(samples.y)), judge, lambda: jnp.array(False))
+    suspect = (unknown | (dropped > 8 * eps(samples.y))) & (end * m > n)
+    return when(suspect, judge, lambda: jnp.array(False))
 
 
 def _least_singular_value(X: Inexact[Array, "T n"]) -> Float[Array, ""]:

@@ -15,6 +15,7 @@ from .._base.record import partial_method
 from .._base.samples import Layout, Length, Samples, admit_length, blanked
 from .._execution import compiled
 from .._filtering import driver, failure
+from .._filtering.padding import at_any_length
 from .._filtering.state import check_state
 from .._math.statistics import mean_square
 from .results import LMSState, RecursiveResult, RLSState
@@ -168,7 +169,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
                 dates run backwards or repeat.
         """
         call, labels = self._admit(X, y, weights=weights, state=state, length=length)
-        out = driver.run(self, *call, checks.kept(keep, self._keepable))
+        out = at_any_length(driver.run, self, *call, checks.kept(keep, self._keepable))
         return failure.heard(driver.with_labels(out, labels), self, *call)
 
     @partial_method
@@ -192,7 +193,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
 
     def _residual(self, X: Any, y: Any, **options: Any) -> Array:
         call, _ = self._admit(X, y, **options)
-        return failure.heard(_residual(self, *call), self, *call).value
+        return failure.heard(at_any_length(_residual, self, *call), self, *call).value
 
 
 @compiled

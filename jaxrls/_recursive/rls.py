@@ -31,7 +31,9 @@ from .._execution import compiled
 from .._filtering import driver, failure
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._filtering.loops import Job, Loop, through_time
+from .._filtering.padding import at_any_length
 from .._filtering.state import carry_of, check_state
+from .._math.belief import Correction
 from .._math.numerics import abs2, divide, scaled
 from . import blocks
 from .factor import Exponential
@@ -163,7 +165,7 @@ class RLS(Recursive[RLSState]):
         if self.noise_cov is not None:
             return -self.run(X, y, **options).loglik
         call, _ = self._admit(X, y, **options)
-        return failure.heard(_concentrated(self, *call), self, *call).value
+        return failure.heard(at_any_length(_concentrated, self, *call), self, *call).value
 
 
 def _noise_of_rows(noise_cov: Any, shape: tuple[int, ...]) -> Float[Array, " rows"]:
@@ -203,15 +205,19 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
 def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
     """−loglik at the best noise level of each output. `losses.nll` has the formula."""
 
-    def scores(model: RLS) -> Any:
+    def scores(model: RLS) -> tuple[Correction, Array]:
         job = driver.prepare(model, state, data, length)
-        return driver.staged_sweep(job, lambda step: step.correction)
+        _, errors, _, ok = driver.staged_sweep(job, lambda step: step.correction)
+        # Rows of padding are not scored, but hold no values.
+        error = jnp.where(errors.scored, errors.error, 0)
+        variance = jnp.where(errors.scored, errors.error_variance, 1)
+        return errors._replace(error=error, error_variance=variance), ok
 
-    _, errors, _, ok = scores(model)
+    errors, ok = scores(model)
     halves, spread = 2 if jnp.iscomplexobj(errors.error) else 1, jnp.log(errors.error_variance)
     if model._basis is not None and model.prior is None and state is None:
-        plain = scores(replace(RLS(form=model.form), _basis=model._basis))
-        spread, ok = spread - jnp.log(plain.reports.error_variance), ok & plain.ok
+        plain, plain_ok = scores(replace(RLS(form=model.form), _basis=model._basis))
+        spread, ok = spread - jnp.log(plain.error_variance), ok & plain_ok
     n = errors.scored.sum((0, 1)).astype(spread.dtype)
     mean_square = divide(abs2(errors.standardized).sum((0, 1)), n)
     # An exact fit has no best noise level, so give it the least that there is.

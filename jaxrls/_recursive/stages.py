@@ -169,10 +169,10 @@ class RLSStages(RegressionStages):
     def doubts(self, step: Step) -> Doubts:
         return doubts.of_step(step)
 
-    def final_doubts(self, first: Carry, last: Carry, samples: Samples) -> Doubts:
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
         if not self.needs_rank:
             return {}
-        return {doubts.OVERLOOKED: doubts.overlooked(first.belief, last.belief, samples)}
+        return {doubts.OVERLOOKED: doubts.overlooked(first.belief, last.belief, samples, end)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
         noise = per_output(noise_var(step.carry), layout.outputs)

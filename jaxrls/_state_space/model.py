@@ -14,6 +14,7 @@ from .._base.labels import Labels, continued, labelled, of_rows
 from .._base.samples import Layout, Length, Samples, admit_length, series, until
 from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
+from .._filtering.padding import at_any_length
 from .._filtering.state import check_state
 from . import parallel as in_parallel
 from . import simulation, smoother, steady_chunks
@@ -125,7 +126,7 @@ class StateSpace(driver.Estimator):
         if parallel:
             out = in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
         else:
-            out = driver.run(self, state, data, length, keep)
+            out = at_any_length(driver.run, self, state, data, length, keep)
         return failure.heard(driver.with_labels(out, labels), self, state, data, length)
 
     def loss(
@@ -163,7 +164,7 @@ class StateSpace(driver.Estimator):
         if parallel:
             out = in_parallel.unless_singular(*in_parallel.smooth(self, data))
         else:
-            out = smoother.smooth(self, data)
+            out = at_any_length(smoother.smooth, self, None, data, None)
         return failure.heard(labelled(out, labels), self, None, data)
 
     def forecast(
@@ -276,8 +277,7 @@ class StateSpace(driver.Estimator):
         layout = Layout(y.shape[1:], vector=y.ndim == 2)
         y = until(length, y if layout.vector else y[:, None], jnp.nan).astype(dtype)
         u = None if u is None else until(length, u, 0).astype(dtype)
-        valid = checks.not_infinite("y", y) & (u is None or _check_inputs("inputs", u))
-        return Samples(y, u, None, layout), valid
+        return Samples(y, u, None, layout), u is None or _check_inputs("inputs", u)
 
     def _loop(self, job: Job) -> Loop:
         return steady_chunks.in_steady_chunks if steady_chunks.pay_for(job) else through_time

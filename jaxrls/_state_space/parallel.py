@@ -39,7 +39,7 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     job = smoother.prepared(driver.prepare(model, None, data, None))
     job, elements, exists, invertible = _in_parallel(job)
     filtered = driver.sweep(job, smoother.Filtered.of)
-    beliefs = filtered.reports.in_hindsight().belief
+    beliefs = filtered.reports.in_hindsight(job.end).belief
     rest = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), elements)
     rest = jax.lax.associative_scan(jax.vmap(lambda b, a: combine(a, b)), rest, reverse=True)
 
@@ -90,7 +90,7 @@ def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, " T"], Bool[Array,
 def _all_at_once(elements: Element, job: Job, report: Report) -> Sweep:
     """After the start, take every step at once, each from the belief that it would have met."""
     time, (head, count) = jnp.arange(len(job.samples.y)), _through_start(job, report)
-    end = len(time) if job.length is None else job.length
+    end = job.end
     first, plain = head.carry.belief, replace(head.carry.belief, start=None)
     known = jax.tree.map(lambda x: jnp.zeros_like(x[0]), elements)._replace(b=first.mean, C=first.P)
     elements = jax.vmap(select, (0, None, 0))(time < count, known, elements)

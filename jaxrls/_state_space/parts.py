@@ -1,17 +1,19 @@
 """The parts that `jaxrls.models` adds up."""
 
 import abc
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step
-from .._base.parameters import Checked
+from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step, unwrap
+from .._base.parameters import Checked, Positive
 from .._math.numerics import stationary_cov
 
 
@@ -40,8 +42,23 @@ class Part(Checked):
         return None
 
 
+@jax.jit  # A model asks for it once for each of its matrices.
 def block_of(part: Part) -> Block:
     return part._block()
+
+
+def shapes_of(part: Part) -> Block:
+    """The shapes of its matrices. They are traced once for each kind and size of part."""
+
+    arguments, structure = jax.tree.flatten(part, lambda x: x is not part)
+    # Most are `Positive`, whose shape shows without unwrapping.
+    plain = (jax.tree.leaves(x)[0] if isinstance(x, Positive) else unwrap(x) for x in arguments)
+    return _shapes(structure, tuple(map(per_step.entry_shape, plain)))
+
+
+@functools.lru_cache(256)
+def _shapes(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Block:
+    return jax.eval_shape(lambda: block_of(structure.unflatten(map(jnp.zeros, shapes))))
 
 
 def start_of(part: Part) -> Float[Array, "n n"] | None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from .._base import PerStep, Samples, as_matrix, diagonal, eps, per_step, replace
+from .._base import Padding, PerStep, Samples, as_matrix, diagonal, eps, per_step, replace, until
 from .._execution import compiled, scan, seldom, staged, when
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
@@ -56,16 +56,18 @@ class Filtered(NamedTuple):
         """For a whole series: how many come after each sample."""
         return self.pins.sum() - self.pins.cumsum()
 
-    def in_hindsight(self) -> "Filtered":
-        """For a whole series: every estimate is blurred if the last one is, and else none."""
+    def in_hindsight(self, end: Any) -> "Filtered":
+        """For a series of `end` samples: all estimates are blurred if the last is, else none."""
         start: Any = self.belief.start
-        start = start._replace(blurred=jnp.full_like(start.blurred, start.blurred[-1:].any()))
+        blurred = jnp.any(start.blurred & (jnp.arange(len(start.blurred)) == end - 1))
+        start = start._replace(blurred=jnp.full_like(start.blurred, blurred))
         return self._replace(belief=replace(self.belief, start=start))
 
 
 @compiled
-def smooth(model: Any, data: Samples) -> SmoothResult:
-    return staged(_both_ways)(prepared(driver.prepare(model, None, data, None)))
+def smooth(model: Any, state: None, data: Samples, padding: Padding | None) -> SmoothResult:
+    job = prepared(driver.prepare(model, state, data, padding))
+    return staged(_both_ways, brief=job.brief)(job)
 
 
 @compiled
@@ -123,7 +125,8 @@ def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
     values = per_step.rows_of(job.stages), job.samples.inputs
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), values)
     end = backward.silence(job.carry.belief.mean)
-    return scan(body, end, (filtered, following, filtered.later_pins), reverse=True)[1]
+    rows = filtered, following, filtered.later_pins
+    return scan(body, end, rows, reverse=True, count=job.count)[1]
 
 
 def smoothed(
@@ -156,7 +159,10 @@ def smoothed(
 def result(
     job: Job, filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]
 ) -> SmoothResult:
-    ok, units = filtered.ok & sound.all(), getattr(job.stages, "units", None)
+    ok, units = (
+        filtered.ok & until(job.count, sound, True).all(),
+        getattr(job.stages, "units", None),
+    )
     if units is not None:
         mean, cov = mean * units[None], cov * outer(units, units)[None]
     return SmoothResult(mean, cov, jnp.where(ok, filtered.loglik, jnp.nan), ok)
@@ -179,7 +185,7 @@ def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, 
 
 def _both_ways(job: Job) -> SmoothResult:
     filtered = driver.sweep(job, Filtered.of)
-    return result(job, filtered, *look_back(job, filtered.reports.in_hindsight(), smoothed))
+    return result(job, filtered, *look_back(job, filtered.reports.in_hindsight(job.end), smoothed))
 
 
 def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Job:
@@ -201,6 +207,6 @@ def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Jo
     matrices, y, push = jax.vmap(equations)(before, seen, rows)
     (Q, R, F, H), B = map(PerStep, matrices), jnp.eye(job.stages.n, dtype=y.dtype)
     stages = LinearStages(Q, R, None, F, H, B=B, first_step=job.stages.first_step)
-    valid = job.valid & jnp.all(jnp.isfinite(y) == seen.present)
+    valid = job.valid & jnp.all(jnp.isfinite(y) == seen.present) & ~jnp.isinf(job.samples.y).any()
     samples = job.samples._replace(y=y, inputs=push)
     return replace(job, stages=stages, samples=samples, valid=valid, loop=through_time)

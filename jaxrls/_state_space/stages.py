@@ -11,7 +11,7 @@ from .._base import Layout, Samples, as_matrix, check_size, checks, per_step, se
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry, carry_of
-from .._filtering.step import Stages, Step
+from .._filtering.step import Doubts, Stages, Step
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
 from .._math.numerics import hermitian
 from .results import KalmanState
@@ -102,6 +102,9 @@ class StateSpaceStages(Stages):
                 " of series."
             )
         return observation
+
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
+        return {"y holds an infinity, where NaN marks what is missing": jnp.isinf(samples.y).any()}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
         before, after = step.predicted, step.carry.belief

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from .._base import as_matrix, at_precision, checks, common_dtype, diagonal_matrix, per_step
+from .._base import (
+    as_matrix,
+    at_precision,
+    checks,
+    common_dtype,
+    diagonal_matrix,
+    per_step,
+    replace,
+)
 from .._base.parameters import check, unwrap
 from .._execution import Pattern
 from .._filtering.gaussian import Gaussian, as_prior
@@ -20,7 +28,7 @@ from .._math.forms import COVARIANCE_FORMS
 from .kalman import FirstStep, Form, Kalman
 from .linear import LinearStages
 from .model import StateSpace
-from .parts import Block, Motion, Part, Seasonal, block_of, start_of, varies
+from .parts import Block, Motion, Part, Seasonal, block_of, shapes_of, start_of, varies
 from .results import KalmanResult, SmoothResult
 from .steady import SteadyKalman, steady_state
 
@@ -63,18 +71,8 @@ class Structural(StateSpace):
     ):
         self.parts, self._prior = tuple(parts), as_prior(prior)
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
-        names = [part.name for part in self.parts]
-        if len(set(names)) < len(names):
-            fix = "Pass name= to one of them."
-            raise ValueError(f"Each part needs its own name, but got {names}. {fix}")
-        rows = {block.H.shape[:-1] for block in self._shapes() if block.H.shape[-1]}
-        if len(rows) > 1:
-            must = "The parts must all give measurements of one shape"
-            raise ValueError(f"{must}, but give {sorted(rows)}.")
-        lengths = {len(x) for x in per_step.rows_of(unwrap(self.parts))}
-        if len(lengths) > 1:
-            must = "The parts must all cover the same steps"
-            raise ValueError(f"{must}, but have lengths {sorted(lengths)}.")
+        if len(self.parts) > 1:
+            _check_sum(self.parts)
 
     def __add__(self, other: "Structural") -> "Structural":
         if not isinstance(other, Structural):
@@ -82,7 +80,8 @@ class Structural(StateSpace):
         if any(model._prior is not None or model.form != "joseph" for model in (self, other)):
             fix = "Add first, and call using() on the sum."
             raise ValueError(f"A model with its own prior or form cannot be added to. {fix}")
-        return Structural(self.parts + other.parts)
+        _check_sum(parts := self.parts + other.parts)
+        return replace(self, parts=parts)  # Equinox's constructor would take several times as long.
 
     def __getitem__(self, name: str) -> Part:
         parts = {part.name: part for part in self.parts}
@@ -236,11 +235,10 @@ class Structural(StateSpace):
         return at_precision(parts, common_dtype(parts))
 
     def _shapes(self) -> list[Block]:
-        def blocks(parts: tuple[Part, ...]) -> list[Block]:
-            first = [jnp.zeros(x.shape[1:], x.dtype) for x in per_step.rows_of(parts)]
-            return [block_of(part) for part in per_step.with_row(parts, first)]
+        return list(map(shapes_of, self.parts))
 
-        return jax.eval_shape(lambda: blocks(self._plain_parts()))
+    def _states(self) -> int:
+        return sum(len(block.F) for block in self._shapes())
 
     def _joined(self, field: str, join: Callable[[list], Array]) -> Any:
         """One matrix of the whole model, as a `PerStep` only if it does vary."""
@@ -254,6 +252,21 @@ class Structural(StateSpace):
         if any(varies(part, field) for part in parts):
             return per_step.PerStep(jax.vmap(matrix)(rows))
         return matrix([jnp.ones(x.shape[1:], x.dtype) for x in rows])
+
+
+def _check_sum(parts: tuple[Part, ...]) -> None:
+    names = [part.name for part in parts]
+    if len(set(names)) < len(names):
+        fix = "Pass name= to one of them."
+        raise ValueError(f"Each part needs its own name, but got {names}. {fix}")
+    rows = {block.H.shape[:-1] for block in map(shapes_of, parts) if block.H.shape[-1]}
+    if len(rows) > 1:
+        must = "The parts must all give measurements of one shape"
+        raise ValueError(f"{must}, but give {sorted(rows)}.")
+    lengths = {len(per_step.entries(unwrap(x))) for x in per_step.by_path(parts).values()}
+    if len(lengths) > 1:
+        must = "The parts must all cover the same steps"
+        raise ValueError(f"{must}, but have lengths {sorted(lengths)}.")
 
 
 # It offers all that a `Kalman` does, but works its matrices out rather than holding them.

@@ -98,8 +98,9 @@ def test_an_operation_that_is_not_taken_goes_to_xla():
 
     with back_ends() as lines:
         out = run(lambda x: jax.lax.lgamma(x[0] + 4) - jax.lax.lgamma(x[0] + 3))
-    assert len(lines) == 1
-    assert lines[0].startswith("Using XLA, since it uses lgamma")
+    checks, loop = lines
+    assert checks.startswith("Using native code")
+    assert loop.startswith("Using XLA, since it uses lgamma")
     close(out.mean, run(lambda x: jnp.log(x[0] + 3)).mean)
 
 
@@ -110,7 +111,9 @@ def test_so_does_a_program_past_the_budget(monkeypatch):
 
 def test_and_one_that_fails_to_compile(monkeypatch):
     assert chosen_for_a_sum()[0].startswith("Using native code")
-    monkeypatch.setattr(linker, "target_for", lambda text, link=linker.target_for: link(text + "?"))
+    monkeypatch.setattr(
+        linker, "target_for", lambda text, _, link=linker.target_for: link(text + "?")
+    )
     assert chosen_for_a_sum()[0].startswith("Using XLA, since compiling failed")
 
 
@@ -165,7 +168,7 @@ def test_other_derivatives_of_a_shared_model():
 
 @pytest.mark.parametrize("gradient", [False, True])
 def test_the_shared_covariance_has_no_batch_axis(gradient):
-    F, H, Q, R, _ = state_space(5, 2)
+    F, H, Q, R, _ = state_space(10, 2)
 
     def total(Q, ys):
         return jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss)(ys).sum()
@@ -173,7 +176,7 @@ def test_the_shared_covariance_has_no_batch_axis(gradient):
     program = jax.jit(jax.grad(total) if gradient else total).trace(Q, np.ones((77, 9, 2)))
     text = program.lower(lowering_platforms=("cuda",)).as_text()
     loops = [line for line in text.splitlines() if "stablehlo.while" in line and "77x" in line]
-    shared = [line for line in loops if "77x5x5x" not in line]
+    shared = [line for line in loops if "77x10x10x" not in line]
     assert len(shared) == len(loops) / 2 == 1 + gradient
 
 
@@ -191,8 +194,9 @@ def test_the_zeros_of_a_structural_model_cost_nothing():
     y = np.random.default_rng(0).normal(size=31)
     with natively() as lines:
         close(model.run(y).mean, dense.run(y).mean)
-    # Most of either is the start, whose products are dense.
-    sparse, full = (int(line.split("(")[1].split()[0].replace(",", "")) for line in lines)
+    # Each has a program for its checks first. Most of either loop is the start,
+    # whose products are dense.
+    sparse, full = (int(line.split("(")[1].split()[0].replace(",", "")) for line in lines[1::2])
     assert sparse < full - 2 * 7**3
 
 

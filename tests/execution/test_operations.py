@@ -12,7 +12,7 @@ from jax import lax
 from jaxrls._execution import mended, staged
 from jaxrls._execution.scalar import arithmetic
 
-from ..support import natively
+from ..support import as_on_a_gpu, natively
 
 UNARY = [
     *sorted(arithmetic.LIBRARY - {"atan2", "pow"}),
@@ -46,16 +46,21 @@ def pairs(dtype):
 
 
 def compare(functions, *args, axes=(), ulps=0):
-    """Each function, natively and by XLA, under as many `vmap`s as there are `axes`."""
+    """Each function against XLA's, under as many `vmap`s as there are `axes`.
+
+    It is run natively, and a batch also as on a GPU.
+    """
 
     def every(*args):
         return {name: function(*args) for name, function in functions.items()}
 
     ours, theirs = (functools.reduce(jax.vmap, axes, f) for f in (staged(every), every))
     with natively():
-        found = jax.jit(ours)(*args)
+        found = [jax.jit(ours)(*args)]
+    found += [as_on_a_gpu(ours, *args)] if axes == (0,) else []
     for name, expected in jax.jit(theirs)(*args).items():
-        for a, b in zip(jax.tree.leaves(found[name]), jax.tree.leaves(expected), strict=True):
+        each = jax.tree.leaves([results[name] for results in found])
+        for a, b in zip(each, len(found) * jax.tree.leaves(expected), strict=True):
             a, b = np.asarray(a), np.asarray(b)
             assert (a.shape, a.dtype) == (b.shape, b.dtype), name
             if b.dtype.kind not in "fc":

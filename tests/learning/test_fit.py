@@ -1,3 +1,4 @@
+import time
 import warnings
 
 import equinox as eqx
@@ -23,6 +24,8 @@ from jaxrls import (
     fit,
     losses,
 )
+from jaxrls._learning import progress
+from jaxrls._learning.chart import Chart
 from jaxrls.basis import RBF, Constant, Polynomial, Sigmoid
 
 from ..support import close, nist_nonlinear, regression
@@ -161,6 +164,21 @@ def test_a_pooled_covariance_under_weight_decay_moves_nothing_else():
 
 def squares(model, y):
     return jnp.mean((y - model["mean"]) ** 2)
+
+
+@pytest.mark.parametrize("asked_for", [True, None])
+def test_the_bar_says_when_it_is_compiling(asked_for, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "someone_is_watching", lambda: True)
+    monkeypatch.setattr(progress, "DELAY", 0.15)
+    monkeypatch.setattr(Chart, "to_raw", lambda _, x: time.sleep(0.3) or x)
+
+    def shown():
+        model = {"mean": Free(0.0), f"new for {asked_for}": 1.0}
+        fit(model, np.arange(5.0), loss=squares, progress=asked_for)
+        return capsys.readouterr().err
+
+    assert "compiling" in shown()
+    assert "compiling" not in shown()
 
 
 def test_minibatches_and_a_progress_bar(capsys):

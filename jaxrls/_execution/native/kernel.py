@@ -21,7 +21,8 @@ from .printer import Printer
 #: No program of more instructions than this is given to LLVM, whose time grows faster than that.
 BUDGET = 150_000
 #: The ways to translate, each tried if the last gave too large a program. One series does better
-#: to put its rows in the lanes, sooner than a batch that has them filled already.
+#: to put its rows in the lanes, sooner than a batch that has them filled already. Brief work
+#: begins with the third, since the rare arms are most of the code.
 _FOR_LANES, _FOR_ONE = Unrolling(196, 1000, 16), Unrolling(64, 1000, 16)
 _RARE, _COMPACT = Unrolling(36, 250, 4), Unrolling(8, 16, 1)
 PLANS = (
@@ -32,6 +33,8 @@ PLANS = (
 )
 #: Fewer operations than this, in all, are over before another thread has woken.
 WORTH_A_THREAD = 200_000
+#: Brief work of fewer than this takes no longer than a call does, however it is compiled.
+WORTH_OPTIMIZING = 20_000
 #: An independent loop of this many rounds fills the lanes well enough by itself.
 LONG_ROW = 16
 #: Where series share work, each lane holds this many.
@@ -47,14 +50,17 @@ class Kernel(NamedTuple):
     summary: str
 
 
-def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
+def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool = True) -> Kernel:
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
     levels = batch or ((1, (False,) * len(jaxpr.invars)),)
     sizes = [size for size, _ in levels]
-    program = _translated(jaxpr, PLANS if max(sizes) >= 8 else PLANS[1:])
+    program = _translated(jaxpr, PLANS[2 if brief else 0 if max(sizes) >= 8 else 1 :])
     used = [buffer.detail for buffer in program.arguments]
     across = sizes.index(max(sizes))
-    width, workers = _shape_of_work(program, math.prod(sizes), sizes[across])
+    series, (total, in_rows) = math.prod(sizes), _operations(program.top)
+    # The few series of brief work are the directions of one gradient, which share most of it.
+    workers = _cores() if series * total >= WORTH_A_THREAD and not (brief and series <= 8) else 1
+    width = 1 if 2 * in_rows > total else _width(program, min(sizes[across], series // workers))
 
     buffers = [*program.arguments, *program.results]
     mapped = [[maps[i] for _, maps in levels] for i in used] + [sizes] * len(program.results)
@@ -81,7 +87,8 @@ def compile_batch(jaxpr: Any, batch: Batch) -> Kernel:
         final=sizes[across] - width,
         counts=_integers([len(used), len(shapes), units, workers, scratch]),
     )
-    call = jax.ffi.ffi_call(linker.target_for(text), shapes)
+    optimized &= not brief or series * total >= WORTH_OPTIMIZING
+    call = jax.ffi.ffi_call(linker.target_for(text, optimized), shapes)
     summary = f"{count:,} instructions; lanes: {width}; threads: {workers}"
     return Kernel(lambda *args: list(call(*(args[i] for i in used)))[:-1], summary)
 
@@ -93,13 +100,11 @@ def _translated(jaxpr: Any, plans: Sequence[Plan]) -> Program:
     return translate(jaxpr, plans[-1], {"log": logarithm})
 
 
-def _shape_of_work(program: Program, series: int, across: int) -> tuple[int, int]:
-    """How many series a vector holds, and how many threads there are."""
-    total, in_rows = _operations(program.top)
-    workers = _cores() if series * total >= WORTH_A_THREAD else 1
+def _width(program: Program, series: int) -> int:
+    """How many of these series a vector holds."""
     doubles = any(node.dtype == FLOAT64 for node in walk(program.top) if node.dtype)
-    most = min(linker.vector_bytes() // (8 if doubles else 4), across, series // workers)
-    return (1 if 2 * in_rows > total else 1 << (max(most, 1).bit_length() - 1)), workers
+    most = min(linker.vector_bytes() // (8 if doubles else 4), series)
+    return 1 << (max(most, 1).bit_length() - 1)
 
 
 def _operations(scope: Scope) -> tuple[int, int]:

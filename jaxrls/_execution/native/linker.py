@@ -74,13 +74,13 @@ def _dispatcher() -> int:
     return _link("dispatch", text, 0, "jaxrls_dispatch", imports)
 
 
-def target_for(text: str) -> str:
+def target_for(text: str, optimized: bool = True) -> str:
     """The name under which XLA finds the `handler` of this module.
 
     It comes from the code, so that JAX's persistent cache can never call another program.
     """
     name = f"jaxrls_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    level = 0 if jax.config.values["jax_disable_most_optimizations"] else 1
+    level = int(optimized and not jax.config.values["jax_disable_most_optimizations"])
     with _lock:
         if name not in _linked:
             address = _link(name, text, level, "handler", {"jaxrls_dispatch": _dispatcher()})

@@ -72,7 +72,9 @@ def check_result() -> None:
         return jnp.log(sums[::-1]) + jnp.sin(x)
 
     x = np.arange(1, 35001, dtype=np.float32).reshape(35, 1000) % 7 + 1
-    kernel = compile_batch(jax.make_jaxpr(series)(x[0]).jaxpr, ((len(x), (True,)),))
+    kernel = compile_batch(
+        jax.make_jaxpr(series)(x[0]).jaxpr, ((len(x), (True,)),), optimized=False
+    )
     found = jax.jit(kernel.call)(jax.device_put(x, jax.local_devices(backend="cpu")[0]))[0]
     if not np.allclose(found, np.log(x.cumsum(axis=1)[:, ::-1]) + np.sin(x), rtol=0, atol=1e-4):
         raise RuntimeError("it gave a wrong answer")

@@ -3,6 +3,7 @@
 from .arithmetic import is_elementwise
 from .builder import Plan, Unrolling
 from .program import Program, TooLarge, Unsupported
+from .spelling import spelled_out
 from .translate import RARE, constant_entries, translate
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "Unsupported",
     "constant_entries",
     "is_elementwise",
+    "spelled_out",
     "translate",
 ]

@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..jaxprs import scan_counts
+from ..jaxprs import split_scan
 from .builder import Builder, position_of
 from .program import BOOL, Node, Scope, Unsupported
 from .tensors import Tensor, allocated, by_part, entries_of, renewed, row, stored, table, write
@@ -20,13 +20,9 @@ Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
 
 
 def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
-    body, length, (n_consts, n_carries) = (
-        eqn.params["jaxpr"],
-        eqn.params["length"],
-        scan_counts(eqn),
-    )
-    consts, firsts, xs = args[:n_consts], args[n_consts:][:n_carries], args[n_consts + n_carries :]
-    ys = [allocated(b, v.aval.shape, v.aval.dtype) for v in eqn.outvars[n_carries:]]
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    consts, firsts, xs = split_scan(eqn, args)
+    ys = [allocated(b, v.aval.shape, v.aval.dtype) for v in eqn.outvars[len(firsts) :]]
     if not length:
         return [*firsts, *ys]
     held = [_variable(b, x) if x.size > b.small else None for x in firsts]
@@ -37,7 +33,7 @@ def scan(b: Builder, run: Run, eqn: Any, args: list[Tensor]) -> list[Tensor]:
         carries = _passed(b, firsts, held, b.carry, starts)
         out = run(body, [*consts, *carries, *(row(b, x, t) for x in xs)])
         nexts = [stored(b, x) if own else x for own, x in zip(held, out, strict=False)]
-        for y, x in zip(ys, out[n_carries:], strict=True):
+        for y, x in zip(ys, out[len(firsts) :], strict=True):
             write(b, row(b, y, t), x)
         following = _assign(b, held, nexts)
     return _passed(b, firsts, held, b.last, [x.entries for x in carries], following) + ys

@@ -62,7 +62,7 @@ def _run(b: Builder, jaxpr: Any, args: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
     if name in IDENTITIES:
         return args
     with b.at(b.home(args)):
@@ -73,12 +73,17 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
             return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
         if name == "select_n" and (chosen := _whole_choice(b, eqn, *args)):
             return chosen
-        out = eqn.outvars[0].aval
-        tensors.real_type(out.dtype)
-        if rule := RULES.get(name):
-            found: Any = rule(b, out, *args, **params)
-            return found if eqn.primitive.multiple_results else [found]
-        return [_elementwise(b, name, out, args, params)]
+        return by_rule(b, eqn, args)
+
+
+def by_rule(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
+    """The results of an equation that is no loop and no branch."""
+    name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
+    tensors.real_type(out.dtype)
+    if rule := RULES.get(name):
+        found: Any = rule(b, out, *args, **params)
+        return found if eqn.primitive.multiple_results else [found]
+    return [_elementwise(b, name, out, args, params)]
 
 
 def _whole_choice(b: Builder, eqn: Any, flag: Tensor, *cases: Tensor) -> list[Tensor] | None:

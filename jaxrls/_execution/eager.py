@@ -1,0 +1,90 @@
+"""Calls outside any transformation, where compiling is nearly all of the wait."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, Float, PyTree
+
+from .jaxprs import bind, only, outside_loops, split_scan
+from .staging import program_p, staged
+
+#: On a CPU, all series up to the first length share a program. Past the second, each has its own.
+SHORTEST, LONGEST = 2**11, 2**15
+#: A short series is padded to no more entries of covariances than this.
+ROOM = 2**23
+#: A series with fewer of them than this is over long before faster code could be compiled.
+BRIEF = 10**6
+
+with jax.core.eval_context():
+    _NO_TRACE = core.get_opaque_trace_state()
+
+
+def is_eager(arguments: PyTree) -> bool:
+    """Whether a call is compiled by itself, and gives plain arrays on the default device."""
+    checked = any(
+        jax.config.values[f"jax_{x}"] for x in ("debug_nans", "debug_infs", "disable_jit")
+    )
+    if checked or core.get_opaque_trace_state() != _NO_TRACE:
+        return False
+    placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(arguments))
+    return not placed and jax.sharding.get_abstract_mesh().empty
+
+
+def padded_length(steps: int, states: int) -> int | None:
+    """The length whose program serves this series, if it is not to have its own.
+
+    A CPU passes over a row of padding in nanoseconds, while an accelerator launches kernels for it.
+    """
+    if not 1 < steps <= LONGEST:
+        return None
+    least = min(SHORTEST, ROOM // states**2) if jax.default_backend() == "cpu" else 1
+    return 1 << max((steps - 1).bit_length(), least.bit_length() - 1)
+
+
+def is_brief(steps: int, states: int) -> bool:
+    return steps * states**2 < BRIEF
+
+
+def forward_gradient(function: Callable[[Float[Array, " p"]], Float[Array, ""]]) -> Callable:
+    """`jax.value_and_grad` for a few parameters, as one program with a lane for each.
+
+    Going forwards keeps no tape and works nothing out twice, so it is a fraction of the code.
+    """
+
+    def value_and_gradient(x: Array) -> tuple[Array, Array]:
+        closed = jax.make_jaxpr(function)(x)
+        live = only(closed.jaxpr, [True])
+
+        def whole(x: Array) -> Array:
+            return outside_loops(live, closed.consts, [x], functools.partial(_inlined, x=x))[0]
+
+        along = staged(lambda x, direction: jax.jvp(whole, (x,), (direction,)), brief=True)
+        values, slopes = jax.vmap(along, (None, 0))(x, np.eye(len(x), dtype=x.dtype))
+        return values[0], slopes
+
+    return value_and_gradient
+
+
+def _inlined(eqn: Any, args: list[Array], x: Array) -> Any:
+    """An equation of a function of x, with the work for one series opened up."""
+    if eqn.primitive is program_p and not eqn.params["batch"] and not eqn.params["moved"]:
+        return outside_loops(eqn.params["jaxpr"], (), args, functools.partial(_inlined, x=x))
+    if eqn.primitive.name != "scan":
+        return bind(eqn, *args)
+    consts, first, rows = split_scan(eqn, args)
+    first = [_moving(c, x) if jnp.result_type(c).kind in "fc" else c for c in first]
+    return bind(eqn, *consts, *first, *rows)
+
+
+@jax.custom_jvp
+def _moving(carry: Array, x: Array) -> Array:
+    """With a tangent from the start, or JAX would differentiate the loop to see if it gains one."""
+    return carry
+
+
+_moving.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
