@@ -3,8 +3,14 @@ PYTHON ?= python3
 # LOWEST=1 installs the lowest versions that pyproject.toml allows, in an environment of their own.
 VENV := .venv/$(if $(LOWEST),lowest-)$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
+# CUDA is 4 GB, and has an environment of its own. Compiling without a GPU needs Python 3.12.
+DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | grep -m1 -oE '^[0-9]+')
+CUDA = cuda$(shell [ $(or $(DRIVER),580) -ge 580 ] && echo 13 || echo 12)
+CUDA_PYTHON = $(shell for p in $(PYTHON) python3.14 python3.13 python3.12 \
+	$${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.1[2-9]*/bin/python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
 
-.PHONY: demo test test-environment test-optimized test-slow examples soak lint docs bench install-check clean
+.PHONY: demo test test-environment test-optimized test-slow examples soak lint docs bench gpu-bench gpu-report cuda-environment install-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -36,7 +42,17 @@ docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks $(ARGS)
+	JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks $(ARGS)
+	$(if $(DRIVER),$(if $(ARGS),,$(MAKE) gpu-bench))
+
+gpu-bench: cuda-environment
+	JAX_PLATFORMS=cuda .venv/$(CUDA)/bin/python -m benchmarks.gpu time
+
+gpu-report: cuda-environment
+	JAX_PLATFORMS=cpu .venv/$(CUDA)/bin/python -m benchmarks.gpu report
+
+cuda-environment:
+	$(MAKE) .venv/$(CUDA)/.has-bench-$(CUDA) VENV=.venv/$(CUDA) PYTHON=$(or $(CUDA_PYTHON),$(PYTHON))
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

@@ -1,4 +1,4 @@
-"""Print the table of speeds, and draw it. Name rows to run just those, or `sweep` or `digits`."""
+"""Print the tables of speeds, and draw them. Name rows, or `first`, `sweep` or `digits`."""
 
 import importlib.metadata
 import pathlib
@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from . import harness, kalman, rls
+from . import first_calls, harness, kalman, rls
 
 # name: the work, the peer, the race
 ROWS = {
@@ -37,8 +37,26 @@ ROWS = {
     "fits": ("1,000 local-level fits", "statsmodels", kalman.many_fits),
     "seasonal-fits": ("256 seasonal fits", "statsmodels", kalman.seasonal_fits),
     "step": ("One step from Python", "filterpy", kalman.stepping),
-    "first-call": ("First call", "dynamax", kalman.first_call),
 }
+
+
+def first(work, name, rounds=1):
+    return work, first_calls.RELEASE, lambda: first_calls.against_release(name, rounds)
+
+
+FIRST_CALLS = {
+    "first-call": ("First call of the 4-state filter", "dynamax", first_calls.filtering),
+    "first-nile": first("First fit of the Nile", "nile", 6),
+    "first-seasonal": first("First fit of trend, 12 seasons and noise", "seasonal", 4),
+    "lengths-run": first("20 lengths: `run`", "runs"),
+    "lengths-smooth": first("20 lengths: `smooth`", "smooths"),
+    "lengths-fit": first("20 lengths: `fit`", "fits"),
+    "lengths-seasonal-run": first("20 lengths: seasonal `run`", "seasonal-runs"),
+    "lengths-seasonal-smooth": first("20 lengths: seasonal `smooth`", "seasonal-smooths"),
+    "lengths-rls": first("20 lengths: `RLS.run`", "rls-runs"),
+    "build": first("Building three parts again", "build", 2),
+}
+EVERY = ROWS | FIRST_CALLS
 OTHER_PEERS = {"statsmodels", "numba"}
 
 
@@ -47,7 +65,7 @@ def draw(ratios):
 
     figure = Figure(figsize=(8, 1.2 + 0.35 * len(ratios)), layout="constrained")
     ax = figure.subplots()
-    labels = [f"{ROWS[name][0]} / {ROWS[name][1]}: {r:.2f}×" for name, r in ratios.items()]
+    labels = [f"{EVERY[name][0]} / {EVERY[name][1]}: {r:.2f}×" for name, r in ratios.items()]
     ax.barh(labels, [r - 1 for r in ratios.values()], left=1)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(0.05, 300), xlabel="peer's time over jaxrls's")
@@ -59,27 +77,37 @@ def draw(ratios):
     print(f"\nThe chart is in {path}.")
 
 
+def table(rows, unit, written):
+    """Print one, with times that are `written` from nanoseconds, and give its ratios."""
+    if rows:
+        print(f"\n| Work | Peer | Ratio | Ours, {unit} | Peer, {unit} | Also, {unit} |")
+        print("|---" * 6 + "|")
+    ratios = {}
+    for name, (work, peer, race) in rows.items():
+        times = harness.nanoseconds(race())
+        ours, theirs = times.pop("ours"), times.pop("theirs")
+        ratios[name] = theirs / ours
+        notes = {other: f" ({times[other] / ours:.2f}×)" for other in OTHER_PEERS & set(times)}
+        also = "; ".join(f"{x} {written(ns)}{notes.get(x, '')}" for x, ns in times.items())
+        cells = work, peer, f"{ratios[name]:.2f}×", written(ours), written(theirs), also
+        print("|", " | ".join(cells), "|", flush=True)
+    return ratios
+
+
 def main(names):
     packages = "jax", "dynamax", "statsmodels", "polars-ols", "filterpy", "numba"
     print(
         ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages), "on", jax.devices()[0]
     )
-    print("\n| Work | Peer | Ratio | Ours, ns | Peer, ns | Also, ns |\n" + "|---" * 6 + "|")
-    ratios = {}
-    for name in names:
-        work, peer, race = ROWS[name]
-        times = harness.nanoseconds(race())
-        ours, theirs = times.pop("ours"), times.pop("theirs")
-        ratios[name] = theirs / ours
-        notes = {other: f" ({times[other] / ours:.2f}×)" for other in OTHER_PEERS & set(times)}
-        also = "; ".join(f"{other} {ns:,.0f}{notes.get(other, '')}" for other, ns in times.items())
-        cells = work, peer, f"{ratios[name]:.2f}×", f"{ours:,.0f}", f"{theirs:,.0f}", also
-        print("|", " | ".join(cells), "|", flush=True)
-    draw(ratios)
+    rows = {name: EVERY[name] for name in names}
+    warm, cold = ({x: row for x, row in rows.items() if x in kind} for kind in (ROWS, FIRST_CALLS))
+    draw(table(warm, "ns", "{:,.0f}".format) | table(cold, "s", lambda ns: f"{ns / 1e9:#.3g}"))
 
 
 jax.config.update("jax_enable_x64", True)
 if sys.argv[1:] in (["sweep"], ["digits"]):
     importlib.import_module(f"benchmarks.{sys.argv[1]}").main()
+elif sys.argv[1:] == ["first"]:
+    main(list(FIRST_CALLS))
 else:
-    main(sys.argv[1:] or list(ROWS))
+    main(sys.argv[1:] or list(EVERY))

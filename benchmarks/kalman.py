@@ -1,7 +1,6 @@
 """Kalman filters: against dynamax, statsmodels and filterpy."""
 
 import functools
-import subprocess
 import sys
 import time
 import warnings
@@ -231,16 +230,6 @@ def stepping():
         return outputs
 
     return Race(ours, theirs, len(y), {"empty call": empty_calls})
-
-
-def first_call():
-    def in_new_process(side):
-        command = [sys.executable, "-m", "benchmarks.kalman", side]
-        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        return tuple(map(float, printed.split()))
-
-    sides = (functools.partial(in_new_process, side) for side in ("ours", "theirs"))
-    return Race(*sides, 1, rounds=4, self_timed=True)
 
 
 if __name__ == "__main__":
