@@ -40,14 +40,14 @@ ROWS = {
 }
 
 
-def first(work, name, rounds=1):
+def first(work, name, rounds=0):
     return work, first_calls.RELEASE, lambda: first_calls.against_release(name, rounds)
 
 
 FIRST_CALLS = {
     "first-call": ("First call of the 4-state filter", "dynamax", first_calls.filtering),
-    "first-nile": first("First fit of the Nile", "nile", 6),
-    "first-seasonal": first("First fit of trend, 12 seasons and noise", "seasonal", 4),
+    "first-nile": first("First fit of the Nile", "nile", 4),
+    "first-seasonal": first("First fit of trend, 12 seasons and noise", "seasonal", 3),
     "lengths-run": first("20 lengths: `run`", "runs"),
     "lengths-smooth": first("20 lengths: `smooth`", "smooths"),
     "lengths-fit": first("20 lengths: `fit`", "fits"),

@@ -37,7 +37,7 @@ def filtering():
     return Race(lambda: call("ours"), lambda: call("theirs"), 1, rounds=8, self_timed=True)
 
 
-def against_release(name, rounds=1):
+def against_release(name, rounds):
     def call(package):
         return in_new_process(package, ROOT / "benchmarks" / "waits.py", name)
 

@@ -25,7 +25,7 @@ class Race:
     rounds: int = 10
     #: Picks what to compare, outside the timing.
     compare: Callable = lambda outputs: outputs
-    #: The calls give (outputs, seconds), having timed themselves.
+    #: The calls give (outputs, seconds), having timed themselves. The first then counts too.
     self_timed: bool = False
 
 
@@ -64,8 +64,11 @@ def nanoseconds(race):
         return outputs if race.self_timed else (outputs, time.perf_counter() - start)
 
     calls = {"ours": race.ours, "theirs": race.theirs, **race.others}
-    agree(*(race.compare(timed(call)[0]) for call in (race.ours, race.theirs)), race.tolerance)
+    outputs, first = zip(timed(race.ours), timed(race.theirs), strict=True)
+    agree(*map(race.compare, outputs), race.tolerance)
+    del outputs
     best, spent = dict.fromkeys(calls, np.inf), dict.fromkeys(calls, 0.0)
+    best.update(zip(calls, first if race.self_timed else (), strict=False))
     # The call after a peer's can run at one core's speed, so the order is reversed at each turn.
     turns = [(turn, name) for turn in range(race.rounds) for name in list(calls)[:: (-1) ** turn]]
     # Threads that were held to one core stay there for a while, so that comes last.

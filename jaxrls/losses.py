@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ._base import as_numbers
 from ._filtering.driver import Estimator, loss_of
+from ._filtering.padding import with_zeros
 from ._math.statistics import mean_square
 
 __all__ = ["nll", "prediction_error", "residual"]
@@ -45,7 +46,7 @@ def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[A
     out = model.run(*data, **options)
     weights = options.get("weights")
     weights = 1.0 if weights is None else as_numbers("weights", weights)
-    return mean_square(out.error, out.scored, weights, out.ok)
+    return mean_square(*with_zeros(out.error, out.scored, weights), out.ok)
 
 
 def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:

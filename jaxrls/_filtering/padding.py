@@ -6,6 +6,7 @@ is cut back. None of that compiles anything.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,16 +48,8 @@ def padded(model: Any, data: dict[str, Any], length: Any) -> Padded | None:
     steps, n = len(data["y"]), states_of(model, data)
     if not (size := padded_length(steps, n)):
         return None
-
-    def pad(x: Any, filler: Any = None) -> Any:
-        if not np.ndim(x):
-            return x
-        rows = np.empty((size, *x.shape[1:]), x.dtype)
-        rows[:steps] = x
-        rows[steps:] = rows[steps - 1] if filler is None else filler
-        return _like(x, rows)
-
-    data = jax.tree.map(pad, data | {"y": None}) | {"y": pad(data["y"], np.nan)}
+    pad = functools.partial(_pad, size=size)
+    data = jax.tree.map(pad, data | {"y": None}) | {"y": pad(data["y"], filler=np.nan)}
     padding = Padding(np.int32(steps), length, is_brief(steps, n))
     return Padded(per_step.map_rows(pad, model) if varying else model, data, padding)
 
@@ -74,6 +67,22 @@ def at_any_length(
             rows = {k: long.cut(x) for k, x in fields if isinstance(x, jax.Array) and x.ndim}
             return replace(out, **jax.device_put(rows)) if rows else out
     return call(model, state, data, length, *rest)
+
+
+def with_zeros(first: Array, *others: Any) -> tuple:
+    """The terms of a sum over time, with rows of zeros, if that may save a compilation."""
+    size = is_eager((first, others)) and padded_length(len(first), 1)
+    return tuple(_pad(x, size, 0) if size else x for x in (first, *others))
+
+
+def _pad(x: Any, size: int, filler: Any = None) -> Any:
+    """With `filler` in the new rows, or else the last row again."""
+    if not np.ndim(x):
+        return x
+    rows = np.empty((size, *x.shape[1:]), x.dtype)
+    rows[: len(x)] = x
+    rows[len(x) :] = rows[len(x) - 1] if filler is None else filler
+    return _like(x, rows)
 
 
 def _like(x: Any, values: np.ndarray) -> Any:

@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         tol: The share of that size which is negligible.
         may_vanish: Whether the loss may be one that is zero at a perfect fit.
         max_steps: The most steps to take.
-        report: Is told of the steps so far, and the latest loss.
+        report: Is told of the steps so far, and the best loss.
     """
 
     loss: Callable[[Vector], Scalar]
@@ -102,7 +102,7 @@ class Problem(NamedTuple):
 
         def logged(both: tuple) -> tuple:
             (value, carry), before, history = one_round(both[0]), both[0][0].steps, both[1]
-            self.report(carry[0].steps, value)
+            self.report(carry[0].steps, carry[0].best.value)
             place = jnp.where(carry[0].steps > before, before, self.max_steps)
             return carry, history.at[place].set(value, mode="drop")
 

@@ -39,6 +39,7 @@ CALLS = {
     "series": lambda steps: LEVEL.run(pd.Series(walk(steps))).error,
     "fit": lambda steps: fit(LEVEL, walk(steps)).model.run(walk(steps)).mean,
     "rls": lambda steps: RLS(0.9).run(*regression(steps), weights=np.ones(steps)).coef,
+    "loss": lambda steps: jax.device_put(np.full(steps, LMS(0.1).loss(*regression(steps)))),
     "parts": lambda steps: (
         (models.regression(walk(steps)) + models.noise()).run(walk(steps)[::-1]).mean
     ),

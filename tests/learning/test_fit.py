@@ -178,7 +178,9 @@ def test_the_bar_says_when_it_is_compiling(asked_for, capsys, monkeypatch):
         return capsys.readouterr().err
 
     assert "compiling" in shown()
-    assert "compiling" not in shown()
+    again = shown()
+    assert "compiling" not in again
+    assert not asked_for or again.rstrip().endswith("loss=2]")
 
 
 def test_minibatches_and_a_progress_bar(capsys):
