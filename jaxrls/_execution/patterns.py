@@ -40,12 +40,12 @@ class Pattern:
         return jnp.where(jnp.isnan(fixed), x, fixed)
 
 
-def written_in(x: Any, otherwise: Array) -> Array:
-    """x as a part of the program, if it is a few numbers that are known already."""
+def equation_for(x: Any) -> Any:
+    """One that gives x, if that is a few numbers that are known already, and else None."""
     if isinstance(x, jax.Array) or not 0 < np.size(x) <= 64 or x.dtype.kind not in "bf":
-        return otherwise
+        return None
     pattern = Pattern(x.shape, np.asarray(x, float).tobytes())
-    return constant_p.bind(pattern=pattern, dtype=x.dtype)
+    return jax.make_jaxpr(lambda: constant_p.bind(pattern=pattern, dtype=x.dtype))().eqns[0]
 
 
 # An array that a traced function closes over becomes one more argument. This one stays inside.

@@ -58,12 +58,12 @@ def if_alike(
     together = backend(_of_group(jaxpr, common, own, group), ((groups, own),))
 
     def shortcut(*args: Array) -> list[Array]:
-        args = tuple(x.max(axis=0) if i in flags else x for i, x in enumerate(args))
+        args = tuple(x[0] if i in flags else x for i, x in enumerate(args))
         grouped = (_in_groups(x, groups, group) if m else x for x, m in zip(args, own, strict=True))
         return [x.reshape(groups * group, *x.shape[2:])[:size] for x in together(*grouped)]
 
     def either(*args: Array) -> list[Array]:
-        alike = [jnp.all(args[i].min(axis=0) == args[i].max(axis=0)) for i in flags]
+        alike = [jnp.all(args[i] == args[i][:1]) for i in flags]
         return jax.lax.cond(jnp.array(alike).all(), shortcut, general, *args)
 
     return either

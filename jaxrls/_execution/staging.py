@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from . import backends, plain
 from .jaxprs import Batch, avals_of, nested, only, pullback, pushforward
-from .patterns import written_in
+from .patterns import equation_for
 from .sharding import on_mesh, vary_together
 from .sharing import Common
 
@@ -54,24 +54,32 @@ def staged(
         if any(map(on_mesh, leaves)):
             return flat(function, *leaves)
         work = functools.partial(flat, function)
-        # As one equation, it costs nothing to trace again.
-        closed, shape = jax.make_jaxpr(jax.jit(work), return_shape=True)(*leaves)
+        closed, shape = jax.make_jaxpr(work, return_shape=True)(*leaves)
         if closed.effects:
             return work(*leaves)
-
-        def opened(leaves: list[Array], consts: list[Array]) -> list[Array]:
-            if brief:  # XLA would compile a kernel to fill each.
-                consts = list(map(written_in, closed.consts, consts))
-            return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
-
-        jaxpr = jax.make_jaxpr(opened)(leaves, closed.consts).jaxpr
+        jaxpr, consts = _opened(closed, brief)
         arguments, finite = flat(common, *range(len(leaves))) if common else ((), ())
         alike = Common(tuple(jax.tree.leaves(arguments)), finite)
         params = {"jaxpr": jaxpr, "moved": (), "batch": (), "common": alike, "brief": brief}
-        out = program_p.bind(*leaves, *closed.consts, **params)
+        out = program_p.bind(*leaves, *consts, **params)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
     return call
+
+
+def _opened(closed: Any, brief: bool) -> tuple[core.Jaxpr, list[Any]]:
+    """The jaxpr with its constants as its last arguments, and those.
+
+    Brief work keeps its small ones inside, since XLA would compile a kernel to fill each.
+    """
+    jaxpr, equations, passed = closed.jaxpr, [], {}
+    for variable, x in zip(jaxpr.constvars, closed.consts, strict=True):
+        if brief and (equation := equation_for(x)):
+            equations.append(equation.replace(outvars=[variable]))
+        else:
+            passed[variable] = x
+    invars, equations = [*jaxpr.invars, *passed], [*equations, *jaxpr.eqns]
+    return jaxpr.replace(constvars=[], invars=invars, eqns=equations), list(passed.values())
 
 
 def _spelled_out(jaxpr: core.Jaxpr, moved: tuple[int, ...]) -> core.Jaxpr:

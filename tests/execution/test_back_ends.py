@@ -71,6 +71,12 @@ def test_the_shortest_series(steps):
         close(result.loglik, np.full(3, expected))
 
 
+def test_a_large_constant_is_passed_and_not_written_out():
+    weights = np.arange(200_000.0)
+    with natively():
+        close(jax.jit(staged(lambda x: x * weights, brief=True))(2.0), 2 * weights)
+
+
 def test_an_empty_batch():
     assert jax.vmap(LMS(0.1).run)(np.zeros((0, 5, 2)), np.zeros((0, 5))).coef.shape == (0, 5, 2)
 

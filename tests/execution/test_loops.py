@@ -142,5 +142,5 @@ def test_the_memory_of_a_gradient_grows_as_the_root_of_the_length():
     gradient = jax.value_and_grad(lambda Q, y: Kalman(F, H, Q, R).loss(y))
     million, hundred_million = (temporary_bytes(gradient, Q.shape, (t, 4)) for t in (10**6, 10**8))
     assert million <= 250e6
-    # Four bytes a step do grow with the length, beside the data's thirty-two.
-    assert hundred_million - 4 * 10**8 <= 10 * million
+    # Less than a byte a step does grow with the length, beside the data's thirty-two.
+    assert hundred_million - 10**8 <= 10 * million

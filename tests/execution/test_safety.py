@@ -128,7 +128,7 @@ def test_calls_from_several_threads():
 @pytest.mark.slow
 def test_without_llvmlite():
     printed = in_new_process("sys.modules['llvmlite'] = None; check(coefficients)")
-    assert printed == "Using XLA, since llvmlite is not installed.\n"
+    assert printed == 2 * "Using XLA, since llvmlite is not installed.\n"  # Checks, and loop.
 
 
 @pytest.mark.slow
@@ -177,9 +177,10 @@ def test_an_executable_is_serialised_without_native_code(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_llvmlite_is_shared_with_numba(order):
-    steps = ["check(coefficients)", "import numba; check(numba.njit(lambda x, y: y / x))"][::order]
+    ours, theirs = "check(jax.jit(coefficients))", "check(numba.njit(lambda x, y: y / x))"
+    steps = [ours, f"import numba; {theirs}"][::order]
     printed = in_new_process("\n".join([*steps, "x = x[1:]", *steps]))
-    assert printed.count("Using native code") == 2
+    assert printed.count("Using native code") == 4
 
 
 @pytest.mark.slow
@@ -195,9 +196,9 @@ def test_a_compiled_program_retains_little():
         return int(open("/proc/self/statm").read().split()[1]) * 4096
 
     texts, link = [], linker.target_for
-    linker.target_for = lambda text: texts.append(text) or link(text)
+    linker.target_for = lambda text, _: texts.append(text) or link(text)
     model = jaxrls.Kalman(np.eye(4), np.eye(2, 4), 1.0, 1.0)
-    model.run(np.ones((50, 2)))
+    jax.jit(model.run)(np.ones((50, 2)))
     sizes = [link(f"{texts[-1]} ; {i}") and resident() for i in range(25)]
     print((sizes[-1] - sizes[4]) // 20)
     """
