@@ -174,7 +174,7 @@ def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
 
 
 def inlined(function: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Equations that trace in half the time, as JAX makes no call of each `jax.numpy` function.
+    """Equations that trace sooner, as JAX makes no call of each `jax.numpy` function.
 
     Their loops must be `scan` or `loop`, since JAX would write out its own. So no user's code.
     """
