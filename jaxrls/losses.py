@@ -46,7 +46,8 @@ def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[A
     out = model.run(*data, **options)
     weights = options.get("weights")
     weights = 1.0 if weights is None else as_numbers("weights", weights)
-    return mean_square(*with_zeros(out.error, out.scored, weights), out.ok)
+    errors, scored, weights = with_zeros(out.error, out.scored, weights)
+    return mean_square(errors, scored, weights, out.ok)
 
 
 def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
