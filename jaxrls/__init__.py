@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import basis, datasets, forgetting, losses, models
+from . import basis, datasets, forgetting, losses, models, robust
 from ._base.lags import arx, lags
 from ._base.parameters import Covariance, Free, Positive, UnitInterval, partition, unwrap
 from ._base.per_step import PerStep
@@ -22,15 +22,18 @@ from ._recursive.results import LMSState, RecursiveResult, RLSState
 from ._recursive.rls import RLS
 from ._saving import load, save
 from ._state_space.beliefs import Innovation, predict, update
+from ._state_space.continuous import Discretized, discretize
 from ._state_space.extended import ExtendedKalman
 from ._state_space.kalman import Kalman
 from ._state_space.results import KalmanResult, KalmanState, Sample, SmoothResult
+from ._state_space.unscented import UnscentedKalman
 
 __all__ = [
     "BatchResult",
     "Covariance",
     "CurveResult",
     "Diagnostics",
+    "Discretized",
     "ExtendedKalman",
     "FitResult",
     "Free",
@@ -52,12 +55,14 @@ __all__ = [
     "Sample",
     "SmoothResult",
     "UnitInterval",
+    "UnscentedKalman",
     "Verdict",
     "arx",
     "basis",
     "curve_fit",
     "datasets",
     "diagnose",
+    "discretize",
     "fit",
     "forgetting",
     "lags",
@@ -69,6 +74,7 @@ __all__ = [
     "models",
     "partition",
     "predict",
+    "robust",
     "save",
     "total_lstsq",
     "unwrap",

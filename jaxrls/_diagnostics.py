@@ -185,9 +185,9 @@ def _errors(out: Any, fit: Predictions) -> tuple[np.ndarray, np.ndarray]:
         return errors, errors
     if not isinstance(out, LstsqResult):
         return fit.error / np.nanstd(fit.error, axis=0), np.full_like(fit.error, np.nan)
-    steps, n = len(fit.y), len(out.coef)
-    samples, w = map(np.asarray, problem_of(out)[:2])
-    errors = (samples[:, n:] - samples[:, :n] @ np.reshape(out.coef, (n, -1))) * np.sqrt(w)[:, None]
+    samples, w, _, coef = map(np.asarray, problem_of(out))
+    steps, n = len(fit.y), len(coef)
+    errors = (samples[:, n:] - samples[:, :n] @ coef) * np.sqrt(w)[:, None]
     errors = errors / np.sqrt(1 if _claims_variances(out) else np.asarray(out.noise_var))
     run = RLS().run(samples[:, :n], samples[:, n:], weights=w)
     return np.where(w[:, None] > 0, errors, np.nan)[-steps:], _one_step_errors(run)[-steps:]

@@ -19,7 +19,8 @@ def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     For an `RLS` whose noise level is unknown, that level is concentrated out: with N
     scored errors e of variances v, the loss is ½ Σ log v + ½ N log(Σ (e²/v) / N), plus a
     constant. With a basis and no prior it also subtracts ½ Σ log v of the same run
-    without forgetting, so that the first rows have no pull on the basis.
+    without forgetting, so that the first rows have no pull on the basis. With a robust rule,
+    each error is scored at the noise level as it was estimated before it.
 
     Returns:
         The loss, a scalar.

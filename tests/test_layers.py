@@ -9,7 +9,7 @@ from .support import ROOT
 LAYERS = [
     {"_diagnostics", "_saving", "datasets", "plot", "sklearn"},
     {"_learning"},
-    {"_batch", "_recursive", "_state_space", "forgetting", "models"},
+    {"_batch", "_recursive", "_state_space", "forgetting", "models", "robust"},
     {"_filtering", "basis", "losses"},
     {"_math"},
     {"_base", "_tables"},

@@ -41,7 +41,7 @@ class Record(eqx.Module):
             values = {x: getattr(self, x) for x in (*fields, *self._shown) if x[0] != "_"}
         except (AttributeError, TypeError):  # The leaves are not arrays: a tree of axes, say.
             return eqx.tree_pformat(self)
-        parts = [f"{name}={_brief(value)}" for name, value in values.items() if value is not None]
+        parts = [f"{name}={_brief(value)}" for name, value in values.items() if _is_given(value)]
         line = ", ".join(parts)
         if len(line) > 80 or "\n" in line:
             line = "\n  " + ",\n".join(parts).replace("\n", "\n  ") + "\n"
@@ -67,6 +67,10 @@ class _PartialMethod(functools.partialmethod):
 def partial_method(method: Method) -> Method:
     """Bind a method as a `Partial`. Unlike equinox's bound methods, JAX can hash it."""
     return cast(Method, _PartialMethod(method))
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and not (isinstance(value, tuple) and not value)
 
 
 def _brief(value: Any) -> str:

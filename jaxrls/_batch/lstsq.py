@@ -1,5 +1,6 @@
 """Linear least squares on all the data at once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,12 +25,15 @@ from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
 from .._execution import compiled, over_batch, staged
+from .._filtering.constraints import Constraints, as_constraints, check_constraints, equations
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
 from .._filtering.state import Carry
-from .._math.numerics import abs2, divide
+from .._math.constrained import Surface
+from .._math.numerics import abs2, adjoint, divide
 from .._math.qr import QR
 from .._math.solve import solve
 from .._math.statistics import Statistic
+from .._math.triangle import Triangle
 from .._recursive.results import ESTIMATED, RLSState
 from .results import LinearResult, complete_rows, heard, uncertainty
 
@@ -42,7 +46,7 @@ class LstsqResult(LinearResult):
             k outputs. It is `inf` for the coefficients that the data do not determine.
         stderr: Their standard errors.
         noise_var: The noise variance: estimated, or the mean of the given ones.
-        rank: How many independent directions the data and the prior determine.
+        rank: How many independent directions the data, the prior and the constraints determine.
     """
 
     cov: Inexact[Array, "..."]
@@ -52,6 +56,7 @@ class LstsqResult(LinearResult):
     _samples: Inexact[Array, "rows n+k"]
     _weights: Float[Array, " rows"]
     _given_noise: Float[Array, ""]
+    _surface: Surface | None = None
 
     @property
     def state(self) -> RLSState:
@@ -68,6 +73,7 @@ def lstsq(
     prior: Gaussian | None = None,
     ridge: Learnable = 0.0,
     basis: Callable | None = None,
+    constraints: Constraints | None = None,
 ) -> LstsqResult:
     """Minimise Σ wₜ eₜ² + ridge ‖b‖² + (b − m)ᵀ Π⁻¹ (b − m), where e = y − X b.
 
@@ -83,15 +89,18 @@ def lstsq(
         prior: `Gaussian(m, Π)`, in units of the noise variance unless `noise_cov` is given.
         ridge: The penalty: a scalar, or `(n,)` for one on each coefficient.
         basis: A map from one input to its features.
+        constraints: `(C, d)`, to hold C · coef = d exactly, as for `RLS`. Each one that is
+            independent gives the residuals a degree of freedom.
 
     Returns:
         The fit, with `coef` and `stderr` `(n,)`, or `(n, k)` for k outputs.
 
     Raises:
         ValueError: If the shapes disagree, the data hold `inf`, a weight or `ridge` is negative,
-            `noise_cov` or the prior is not positive definite, or both `weights` and a full
-            `noise_cov` are given.
-        TypeError: If `prior` is not a `Gaussian`, or `basis` is not callable.
+            `noise_cov` or the prior is not positive definite, both `weights` and a full
+            `noise_cov` are given, or the constraints contradict each other.
+        TypeError: If `prior` is not a `Gaussian`, `basis` is not callable, or `constraints` is not
+            a pair.
 
     Warns:
         UserWarning: If the result is not `ok`, the indexes of the frames disagree, or one output's
@@ -107,12 +116,13 @@ def lstsq(
     data, prior = admit(X, y, weights), unwrap(as_prior(prior))
     V = None if noise_cov is None else unwrap(parameter("noise_cov", noise_cov))
     ridge = unwrap(parameter("ridge", ridge))
-    singular = 'To hold something exactly, use RLS(form="joseph").'
+    singular = "To hold something exactly, use constraints=(C, d)."
     valid = checks.not_negative("ridge", ridge) & check_gaussian("prior's", prior, singular)
     if V is not None:
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
-    out = _lstsq(data, V, prior, ridge, basis, valid)
+    constraints, independent = as_constraints(constraints)
+    out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(constraints), independent)
     _warn_of_lost_rows(data)
     labels = of_tables(X=X, y=y, weights=weights, noise_cov=noise_cov)
     overflow = "the coefficients overflowed. Rescale the data"
@@ -137,20 +147,36 @@ def _warn_of_lost_rows(data: Samples) -> None:
 
 
 class Problem(NamedTuple):
-    """What `lstsq` solved: rows [x y], led by the prior's and the penalty's, with their weights."""
+    """What `lstsq` solved: rows [x y], led by the prior's and the penalty's, with their weights.
+
+    Under constraints, they and `coef` are in the coordinates that are left free.
+    """
 
     samples: Inexact[Array, "rows n+k"]
     weights: Float[Array, " rows"]
     given_noise: Float[Array, ""]
+    coef: Inexact[Array, "n k"]
 
 
 def problem_of(fit: LstsqResult) -> Problem:
-    return Problem(fit._samples, fit._weights, fit._given_noise)
+    coef = fit.coef.reshape(len(fit.coef), -1)
+    coef = adjoint(fit._surface.basis) @ coef if fit._surface else coef
+    return Problem(fit._samples, fit._weights, fit._given_noise, coef)
 
 
-@compiled
-def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any) -> LstsqResult:
-    rows, shape = complete_rows(basis, data, V, prior, ridge), data.y.shape
+@functools.partial(compiled, static=["independent"])
+def _lstsq(
+    data: Samples,
+    V: Any,
+    prior: Any,
+    ridge: Any,
+    basis: Any,
+    valid: Any,
+    held: Any,
+    independent: int,
+) -> LstsqResult:
+    """`held` is the pair of constraints, of which so many are `independent`."""
+    rows, shape = complete_rows(basis, data, V, prior, ridge, held), data.y.shape
     X, y, w, present = rows.X, rows.y, rows.weights, rows.present
     (steps, n), k = X.shape, y.shape[1]
     V, prior, ridge = at_precision((V, prior, ridge), X.dtype)
@@ -171,16 +197,18 @@ def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any
             factor = jnp.linalg.cholesky(V).astype(X.dtype)
             samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
 
-    # The prior and the penalty are further samples, and come first.
-    start = to_belief(QR, prior, (n, k), X.dtype).triangle
-    samples = jnp.concatenate([start.equations(), jnp.eye(n, n + k, dtype=X.dtype), samples])
-    every_weight = jnp.concatenate([start.d, jnp.broadcast_to(ridge, (n,)), w])
-    solution = solve(samples[:, :n], samples[:, n:], every_weight)
-    coef, rank = solution.coef, solution.rank
+    surface = held and Surface.of(*equations(held, (n, k), X.dtype), independent)
+    first = _leading(prior, ridge, (n, k), X.dtype, surface)
+    samples = surface.samples(samples) if surface else samples
+    samples = jnp.concatenate([*(x.equations() for x in first), samples])
+    every_weight = jnp.concatenate([*(x.d for x in first), w])
+    solution = solve(samples[:, :-k], samples[:, -k:], every_weight)
 
-    freedom = ((every_weight > 0).sum() - rank).astype(w.dtype)
-    squares = every_weight @ abs2(samples[:, n:] - samples[:, :n] @ coef)
+    freedom = ((every_weight > 0).sum() - solution.rank).astype(w.dtype)
+    squares = every_weight @ abs2(samples[:, -k:] - samples[:, :-k] @ solution.coef)
     estimate = jnp.where(freedom > 0, divide(squares, freedom), jnp.inf)
+    solution = solution.mapped(*surface) if surface else solution
+    coef, valid = solution.coef, valid & check_constraints(held, independent)
     cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
     return LstsqResult(
         **rows._replace(weights=w).goodness(rows.given[0] @ coef, shape),
@@ -188,21 +216,42 @@ def _lstsq(data: Samples, V: Any, prior: Any, ridge: Any, basis: Any, valid: Any
         cov=cov.reshape(*shape[1:], n, n),
         stderr=stderr.reshape(n, *shape[1:]),
         noise_var=(estimate if V is None else jnp.broadcast_to(noise, (k,))).reshape(shape[1:]),
-        rank=rank,
+        rank=solution.rank + independent if independent < n else jnp.full_like(solution.rank, n),
         ok=valid & rows.valid & jnp.isfinite(coef).all(),
         _basis=basis,
         _samples=samples,
         _weights=every_weight,
         _given_noise=noise,
+        _surface=surface,
     )
+
+
+def _leading(
+    prior: Any, ridge: Array, shape: tuple[int, int], dtype: Any, surface: Surface | None
+) -> tuple[Triangle, Triangle]:
+    """The prior and the penalty, as further samples of the coordinates that are free."""
+
+    def penalty(n: int) -> Triangle:
+        return Triangle(jnp.broadcast_to(ridge, (n,)), jnp.zeros((n, n + shape[1]), dtype))
+
+    start = to_belief(QR, prior, shape, dtype).triangle
+    if surface is None:
+        return start, penalty(shape[0])
+    # Those coordinates are orthonormal, so an even penalty stays as it is.
+    even = ridge.ndim == 0
+    ridged = penalty(surface.basis.shape[1]) if even else surface.triangle(penalty(shape[0]))
+    return surface.triangle(start), ridged
 
 
 @compiled
 def _state(fit: LstsqResult) -> RLSState:
     def one(fit: LstsqResult) -> RLSState:
-        empty = to_belief(QR, None, fit.coef.reshape(len(fit.coef), -1).shape, fit.coef.dtype)
-        triangle, residuals = staged(Statistic.extend)(Statistic.of(empty), *problem_of(fit)[:2])
-        carry = Carry(QR.holding(triangle), residuals=residuals, given_noise=fit._given_noise)
+        samples, weights, noise, coef = problem_of(fit)
+        empty = Statistic.of(to_belief(QR, None, coef.shape, coef.dtype))
+        triangle, residuals = staged(Statistic.extend)(empty, samples, weights)
+        free = QR.holding(triangle)
+        belief = fit._surface.holding(free) if fit._surface else free
+        carry = Carry(belief, residuals=residuals, given_noise=noise)
         return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
 
     return over_batch(one, fit, fit.ok.ndim)

@@ -152,7 +152,7 @@ def real_rows(data: Samples, *others: Any) -> Rows:
 
 def uncertainty(solution: Solution, noise_var: Float[Array, " k"]) -> tuple[Array, Array]:
     """The covariances `(k, n, n)` and the standard errors `(n, k)`."""
-    _, P, undetermined, _ = solution
+    _, P, undetermined, *_ = solution
 
     def cov(v: Array) -> Array:
         return with_infinite(jnp.where(jnp.isfinite(v), v, 0) * P, undetermined | ~jnp.isfinite(v))

@@ -153,7 +153,7 @@ def staged_sweep(job: Job, report: Report) -> Sweep:
     whole = functools.partial(sweep, report=report)
     if len(job.samples.y) == 1:
         return whole(job)
-    if not job.stages.is_linear:
+    if not job.stages.is_linear or job.stages.robust:
         return staged(whole, brief=job.brief)(job)
     job = replace(job, samples=job.samples._replace(seen=jnp.isfinite(job.samples.y)))
     return staged(whole, _behind_covariance, job.brief)(job)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._base import Record, as_matrix, check_covariance, check_size, checks, diagonal, is_concrete
 from .._base.parameters import Covariance, Learnable, Parameter, Positive, parameter, unwrap
-from .._math.belief import Belief
+from .._math.belief import BeliefForm
 
 
 class Gaussian(Record):
@@ -75,7 +75,7 @@ def may_be_diffuse(prior: Gaussian | None) -> bool:
 
 
 def to_belief(
-    form: type[Belief], prior: Any, shape: tuple[int, ...], dtype: DTypeLike, diffuse: bool = True
+    form: type[BeliefForm], prior: Any, shape: tuple, dtype: DTypeLike, diffuse: bool = True
 ) -> Any:
     """An unwrapped `prior` in `form`, with a mean of `shape`. Unless `diffuse`, it is finite."""
     n = shape[0]

@@ -24,6 +24,8 @@ class Result(Tabular):
             deviation. It is zero where not `scored`.
         loglik_terms: Each measurement's log-density, and zero where not `scored`.
         identified: Whether the data up to sample t determine the whole estimate.
+        weight: What a robust rule divided the sample's noise covariance by, `(T,)`, or None if
+            there is no rule. It is 1 for a sample that is missing, or that nothing could predict.
         loglik: The sum of `loglik_terms`, or NaN if not `ok`.
         ok: False if an argument was invalid or the arithmetic broke down.
     """
@@ -37,7 +39,7 @@ class Result(Tabular):
     identified: Bool[Array, "..."]
     loglik: Float[Array, ""]
     ok: Bool[Array, ""]
-    _flags = ("scored", "identified")
+    _flags = ("scored", "identified", "weight")
 
     def _predictions(self) -> Predictions:
         prediction, error = columns(self.prediction), columns(self.error)

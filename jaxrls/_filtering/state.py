@@ -18,6 +18,7 @@ class Carry(NamedTuple):
         residuals: The `SumOfSquares` from which a regression estimates its noise.
         given_noise: The noise variance that a regression was given, or `ESTIMATED`.
         memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
+        streaks: The `Streaks` of a robust rule.
     """
 
     belief: Any
@@ -25,6 +26,7 @@ class Carry(NamedTuple):
     residuals: Any = None
     given_noise: Any = None
     memory: PyTree = None
+    streaks: Any = None
 
 
 class State(Record):

@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._base import Layout, Samples, by_row, checks
+from .._base.parameters import check
 from .._math.belief import Correction, Measurement, with_infinite
 from .innovation import Linearization, PendingInnovation
+from .rule import Judgement, Rule, Streaks, judge
 from .state import Carry
 
 #: Faults that leave every number finite: for the message of each, whether it has happened.
@@ -25,6 +27,8 @@ class Step(NamedTuple):
     correction: Correction
     carry: Carry
     doubts: Doubts = {}
+    #: The weight that a robust rule gave it, which `innovation` has too.
+    weight: Float[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -38,7 +42,8 @@ class Stages(eqx.Module):
     `linearize`, `innovation` and `update` see one step's entries.
     """
 
-    #: Whether the covariance depends on the data only through its gaps.
+    robust: Rule | None = eqx.field(default=None, kw_only=True)
+    #: Whether, with no robust rule, the covariance depends on the data only through its gaps.
     is_linear: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -64,6 +69,28 @@ class Stages(eqx.Module):
         innovation = PendingInnovation.of(sample, observation, belief)
         return innovation if sample.weights is None else innovation.weighted(sample.weights)
 
+    def check_rule(self) -> checks.Flag:
+        return self.robust is None or check(self.robust)
+
+    def streaks(self, carry: Carry) -> Streaks | None:
+        """Those to go on with, from a carry that may have been made with no rule, or another."""
+        return (carry.streaks or Streaks(jnp.zeros((), jnp.int32))) if self.robust else None
+
+    def weigh(self, rule: Rule, carry: Carry, innovation: PendingInnovation) -> Judgement:
+        """Judge the innovation by an update that is tried, and not kept."""
+        trial = Stages.condition(self, carry, innovation.measurement())[1]
+        return judge(rule, trial, carry.streaks.tally, self.noise_level(carry, innovation))
+
+    def noise_level(self, carry: Carry, innovation: PendingInnovation) -> Array | None:
+        """What turns variances into the data's units for a rule, if they are not in them."""
+        return None
+
+    def record(self, step: Step, before: Carry, judgement: Judgement) -> Step:
+        """A weighted step as it is reported and remembered. It began from the carry `before`."""
+        streaks = before.streaks._replace(tally=judgement.tally)
+        carry, correction = step.carry._replace(streaks=streaks), judgement.scores(step.correction)
+        return step._replace(carry=carry, correction=correction, weight=judgement.weight)
+
     def update(self, carry: Carry, innovation: PendingInnovation) -> tuple[Carry, Correction]:
         """Apply the innovation."""
         carry, correction = self.condition(carry, innovation.measurement())
@@ -85,7 +112,7 @@ class Stages(eqx.Module):
         """Those that only a whole series shows. Its samples from `end` on are missing."""
         return {}
 
-    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+    def report(self, step: Step, layout: Layout) -> dict[str, Any]:
         """The sample's row of the result, by field, in the caller's shapes."""
         innovation, correction, shape = step.innovation, step.correction, layout.shape
 
@@ -103,6 +130,7 @@ class Stages(eqx.Module):
             "loglik_terms": correction.loglik.reshape(shape),
             "identified": step.carry.belief.identified,
             "gain": correction.gain if layout.vector else correction.gain[:, 0],
+            "weight": step.weight,
         }
 
     def finite(self, carry: Carry) -> Bool[Array, ""]:
@@ -123,6 +151,9 @@ def filter_step(stages: Stages, carry: Carry, sample: Samples) -> Step:
     predicted = stages.predict(carry, sample)
     observation = stages.linearize(predicted.belief, sample)
     innovation = stages.innovation(predicted.belief, observation, sample)
+    if judgement := stages.robust and stages.weigh(stages.robust, predicted, innovation):
+        innovation = innovation.weighted(judgement.weight)
     carry, correction = stages.update(predicted, innovation)
     step = Step(predicted.belief, innovation, correction, carry)
+    step = stages.record(step, predicted, judgement) if judgement else step
     return step._replace(doubts=stages.doubts(step))

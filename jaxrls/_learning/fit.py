@@ -19,6 +19,7 @@ from .._base.labels import of_tables
 from .._base.parameters import partition, unwrap
 from .._execution import compiled, is_eager, vary_together
 from .._filtering.driver import Estimator, check_labels
+from .._filtering.rule import Rule, poor_likelihood
 from .._math.solve import implicit
 from . import progress as bars
 from .failure import hindrance, refuse_start, warn_of_idle_values
@@ -124,7 +125,8 @@ def fit(
 
     Warns:
         UserWarning: If the search has not converged, or the loss does not depend on a wrapped
-            value. Also of the data's dates, as `run` does.
+            value. Also of the data's dates, as `run` does, and of learning by the likelihood of a
+            `Gate` or `Huber`.
 
     Examples:
         >>> from jaxrls import Kalman, Positive, datasets, fit
@@ -135,6 +137,7 @@ def fit(
     """
     max_steps = checks.count("max_steps", max_steps)
     _check_model(model, loss)
+    _warn_of_rule(unwrap(model), loss)
     check_optimizer(optimizer)
     if tol is not None:
         checks.not_negative("tol", tol)
@@ -269,6 +272,13 @@ def _check_model(model: PyTree, loss: Callable | None) -> None:
     if not callable(loss if loss is not None else getattr(unwrap(model), "loss", None)):
         must = "a function of (model, *data), since model has none"
         raise TypeError(f"loss must be {must}, but got {loss!r:.60}.")
+
+
+def _warn_of_rule(model: PyTree, loss: Callable | None) -> None:
+    rule = getattr(model, "robust", None) if loss in (None, losses.nll) else None
+    if isinstance(rule, Rule) and (fault := poor_likelihood(rule)):
+        fix = "Fit with robust=StudentT(), and then filter with any rule."
+        checks.warn(f"This likelihood is a poor one to learn by. {fault}. {fix}")
 
 
 def _admit(name: str, tree: PyTree) -> PyTree:

@@ -51,7 +51,7 @@ class Correction(NamedTuple):
     `error_variance` are each component's given those before it, and are 0 and 1 where
     it is not `scored`. `ok` is False if the arithmetic broke down, or if the
     measurement contradicts something that was certain. A component that was certain is
-    `foregone`.
+    `foregone`. `terms` are the log-densities, if they are not the Gaussian's.
     """
 
     variance: Inexact[Array, "m m"]
@@ -61,6 +61,7 @@ class Correction(NamedTuple):
     scored: Bool[Array, "m *k"]
     ok: Bool[Array, ""]
     foregone: Any = None
+    terms: Any = None
 
     @property
     def standardized(self) -> Inexact[Array, "m *k"]:
@@ -70,13 +71,24 @@ class Correction(NamedTuple):
     def squares(self) -> Float[Array, "m *k"]:
         return (self.error.conj() * divide(self.error, self.error_variance)).real
 
+    def in_units(self, noise: Float[Array, " k"]) -> Self:
+        """With its variances times each output's `noise`. Nothing is scored if one is zero."""
+        scored = self.scored & jnp.all(noise > 0)
+        variance = jnp.where(scored, self.error_variance * noise[None, :], 1)
+        error = jnp.where(scored, self.error, 0)
+        return self._replace(error=error, error_variance=variance, scored=scored)
+
     @property
     def loglik(self) -> Float[Array, "m *k"]:
+        if self.terms is not None:
+            return self.terms
         return self._log_density(jnp.log(self.error_variance), self.squares, self.scored)
 
     @property
     def total_loglik(self) -> Float[Array, ""]:
         """The sum of `loglik`."""
+        if self.terms is not None:
+            return self.terms.sum()
         count = self.scored.sum(dtype=self.error_variance.dtype)
         return self._log_density(log_of_product(self.error_variance), self.squares.sum(), count)
 
@@ -94,11 +106,6 @@ class Belief(eqx.Module):
     """
 
     mean: eqx.AbstractVar[Inexact[Array, "n *k"]]
-
-    @classmethod
-    @abc.abstractmethod
-    def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
-        """The belief with these moments, and an infinite variance for the `diffuse` states."""
 
     @abc.abstractmethod
     def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
@@ -135,9 +142,9 @@ class Belief(eqx.Module):
     def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
         """Forget what x informs: with A = P⁻¹, A ← A − (1 − factor) A x xᵀ A / (xᵀ A x)."""
 
+    @abc.abstractmethod
     def restart(self, cov: Inexact[Array, "n n"]) -> Self:
         """Keep the mean, and take a new covariance."""
-        return self.of(self.mean, cov)
 
     @abc.abstractmethod
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
@@ -186,6 +193,18 @@ class Belief(eqx.Module):
             ok=jnp.all(~counts | scored | agrees),
             foregone=~parts.diffuse & (parts.variance == 0),
         )
+
+
+class BeliefForm(Belief):
+    """One of the forms: a belief that can be made from its moments alone."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, mean: Array, cov: Array, diffuse: Bool[Array, " n"] | None = None) -> Self:
+        """The belief with these moments, and an infinite variance for the `diffuse` states."""
+
+    def restart(self, cov: Inexact[Array, "n n"]) -> Self:
+        return self.of(self.mean, cov)
 
 
 def with_infinite(cov: Inexact[Array, "n n"], diffuse: Bool[Array, " n"]) -> Inexact[Array, "n n"]:

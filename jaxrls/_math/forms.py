@@ -13,7 +13,7 @@ from .._base import diagonal, diagonal_matrix, eps, replace, select
 from .._base.arrays import Tree
 from .._execution import inlined, loop, mended, one_triangle, seldom, when
 from . import diffuse, numerics
-from .belief import Belief, Measurement, ScalarUpdate, with_infinite
+from .belief import Belief, BeliefForm, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, hermitian, outer, root, square_root, straight_through
 from .start import CONDITION, Start
 
@@ -21,7 +21,7 @@ from .start import CONDITION, Start
 MANY = 12
 
 
-class CovarianceForm(Belief):
+class CovarianceForm(BeliefForm):
     """A mean and a covariance: P, and if it can have one, all that its `start` keeps out of P."""
 
     mean: Inexact[Array, "n *k"]

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._base import eps, replace
 from .._execution import loop
 from . import diffuse
-from .belief import Belief, Measurement, ScalarUpdate, with_infinite
+from .belief import BeliefForm, Measurement, ScalarUpdate, with_infinite
 from .numerics import abs2, adjoint, divide, ldl, outer, substitute
 from .stuck import Excitation
 from .triangle import Triangle, smallest
 
 
-class QR(Belief):
+class QR(BeliefForm):
     """A `Triangle`, and its solution.
 
     A pivot that nothing renews is forgotten down to its `floor`, ε² of what it was, and

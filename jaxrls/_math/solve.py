@@ -15,12 +15,22 @@ BLOCK = 64
 
 
 class Solution(NamedTuple):
-    """The least-norm `coef`, (Xᴴ W X)⁺, the entries that are `undetermined`, and the rank."""
+    """The least-norm `coef`, (Xᴴ W X)⁺, the entries that are `undetermined`, and the rank.
+
+    The columns of `null` that are not zero span the directions that no row sees.
+    """
 
     coef: Inexact[Array, "n k"]
     P: Inexact[Array, "n n"]
     undetermined: Bool[Array, " n"]
     rank: Int[Array, ""]
+    null: Inexact[Array, "n n"]
+
+    def mapped(self, origin: Inexact[Array, "m k"], matrix: Inexact[Array, "m n"]) -> "Solution":
+        """The solution for origin + matrix · coef."""
+        null, P = matrix @ self.null, hermitian(matrix @ self.P @ adjoint(matrix))
+        unseen = jnp.abs(null) > eps(null) ** 0.5 * (jnp.abs(matrix) @ jnp.abs(self.null))
+        return Solution(origin + matrix @ self.coef, P, unseen.any(axis=1), self.rank, null)
 
 
 def solve(
@@ -35,17 +45,18 @@ def solve(
     is held constant, and followed by one correction in the coordinates Z = X T in which
     the columns are orthonormal. That sharpens the value and carries the derivatives.
     """
-    coef, T, null, kept, undetermined = _factor(*jax.lax.stop_gradient((X, y, w)))
+    coef, T, unseen, kept, undetermined = _factor(*jax.lax.stop_gradient((X, y, w)))
     Z = X @ T
     ZW = adjoint(Z) * w[None, :]
     inverse = T @ jnp.linalg.inv(ZW @ Z + jnp.diag(~kept).astype(Z.dtype))
     slope = ZW @ (y - X @ coef)
     coef += inverse @ (slope if tilt is None else slope - adjoint(T) @ tilt)
 
-    null -= inverse @ (ZW @ (X @ null))
+    null = unseen - inverse @ (ZW @ (X @ unseen))
     overlap = adjoint(null) @ null + jnp.diag(kept).astype(Z.dtype)
     shortest = jnp.eye(len(T), dtype=Z.dtype) - null @ jnp.linalg.solve(overlap, adjoint(null))
-    return Solution(shortest @ coef, hermitian(inverse @ adjoint(T)), undetermined, kept.sum())
+    P = hermitian(inverse @ adjoint(T))
+    return Solution(shortest @ coef, P, undetermined, kept.sum(), unseen)
 
 
 def implicit(condition: Callable[[Array], Array], solution: Float[Array, " n"]) -> Array:

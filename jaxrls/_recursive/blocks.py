@@ -31,6 +31,7 @@ def pay_for(job: Job) -> bool:
     """They serve a constant factor and noise, and one row a sample, with no weight."""
     stages, (steps, m, n) = job.stages, job.samples.inputs.shape
     plain = type(stages) is RLSStages and type(stages.strategy) is Exponential
+    plain = plain and stages.robust is None and stages.constraints is None
     simple = not per_step.rows_of(stages) and m == 1 and job.samples.weights is None
     large = n >= FEATURES and steps >= SAMPLES
     return plain and simple and large and stages.form == "standard" and {*job.keep} <= {"gain"}

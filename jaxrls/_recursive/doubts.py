@@ -8,6 +8,7 @@ from .._base import Samples, diagonal, eps
 from .._execution import scan, when
 from .._filtering.step import Doubts, Step
 from .._math.belief import Belief
+from .._math.constrained import free_part, surface_of
 from .._math.forms import CovarianceForm
 from .._math.numerics import abs2, divide, length, outer, root
 
@@ -27,7 +28,7 @@ OVERLOOKED = (
 
 def of_step(step: Step) -> Doubts:
     """A sample's share, 1 / count, must reach the last digit of what it should change."""
-    count, belief = step.carry.residuals.count, step.predicted
+    count, belief = step.carry.residuals.count, free_part(step.predicted)
     rounding = count * eps(count) / 2
     if not isinstance(belief, CovarianceForm):
         return {SATURATED: rounding >= 1}
@@ -35,7 +36,8 @@ def of_step(step: Step) -> Doubts:
     H, (S, K, *_) = step.innovation.observed.H, step.correction
     counts, own = step.correction.scored[:, 0], diagonal(belief.P)
     variances = belief.during_start(lambda start: own + start.spread, own)
-    terms = jnp.where(counts, abs2(H) @ variances, 0).sum()
+    surface = surface_of(step.predicted)
+    terms = jnp.where(counts, abs2(surface.regressors(H) if surface else H) @ variances, 0).sum()
     left = jnp.abs(diagonal(H @ K @ jnp.where(counts[:, None] & counts[None, :], S, 0))).sum()
     return {
         SATURATED: (rounding >= 1) | ((rounding**2 * terms > left) & (count > 1000)),

@@ -22,9 +22,9 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
         The joined state, to read or to continue from.
 
     Raises:
-        ValueError: If a state is in another form, has forgotten, has a strategy's memory or is a
-            batch, their sizes or the orders of their columns differ, or only one run had a
-            `noise_cov`.
+        ValueError: If a state is in another form, has forgotten, has a strategy's memory or
+            constraints or is a batch, their sizes or the orders of their columns differ, or only
+            one run had a `noise_cov`.
         TypeError: If either is not an `RLSState`.
 
     Examples:
@@ -37,7 +37,7 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
     for state in (a, b):
         check_state(state, RLSState)
         if not isinstance(carry_of(state).belief, QR) or state.memory is not None:
-            need = 'merge needs states from form="qr" with forgetting=1.0'
+            need = 'merge needs states from form="qr" with forgetting=1.0 and no constraints'
             raise ValueError(f"{need}, but got another kind.")
     labels = continued(a, labels_of(b)._replace(index=None))
     first, second = owned((carry_of(a), carry_of(b)))

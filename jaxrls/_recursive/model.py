@@ -160,7 +160,8 @@ class Recursive(driver.Estimator, Generic[StateType]):
                 `keep` names another field.
             ValueError: If `state` cannot be continued: it has another size, was made without the
                 model's `Window`, is in a covariance form where `"qr"` is needed, has seen the same
-                columns in another order, or only one of it and the model has a `noise_cov`.
+                columns in another order, has other constraints, or only one of it and the model has
+                a `noise_cov`.
             TypeError: If `state` is not from this kind of estimator, `length` is not one integer,
                 or `weights` is complex.
 

@@ -14,13 +14,14 @@ from .._base import Record, at_precision, checks, diagonal, is_concrete, owned
 from .._execution import compiled, over_batch
 from .._filtering.result import Result
 from .._filtering.state import Carry, State, carry_of
-from .._math.belief import Belief
+from .._math.belief import BeliefForm
+from .._math.constrained import free_part, with_free_part
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm
 from .._math.numerics import divide, root, scaled
 from .._math.qr import QR
 from .._tables.columns import Path, columns, deviations
 
-FORMS: dict[str, type[Belief]] = {"qr": QR, **COVARIANCE_FORMS}
+FORMS: dict[str, type[BeliefForm]] = {"qr": QR, **COVARIANCE_FORMS}
 #: `Carry.given_noise` when the noise level is not given.
 ESTIMATED = -1.0
 _COV, _IDENTIFIED = operator.attrgetter("belief.cov"), operator.attrgetter("belief.identified")
@@ -106,6 +107,7 @@ class RecursiveResult(Result):
     cov: Inexact[Array, "*T n n"] | None = None
     gain: Inexact[Array, "..."] | None = None
     noise_var: Float[Array, "*T"] | None = None
+    weight: Float[Array, "*T"] | None = None
 
     def _path(self) -> Path:
         coef = np.asarray(self.coef)
@@ -151,7 +153,7 @@ def noise_unit(carry: Carry) -> Float[Array, " k"]:
 
 def check_units(carry: Carry, known: bool) -> checks.Flag:
     """Refuse to pass between given and estimated noise, whose covariances differ in units."""
-    parts = carry.given_noise, carry.belief.mean, carry.residuals.count
+    parts = carry.given_noise, free_part(carry.belief).mean, carry.residuals.count
     noise, mean, count = map(np.asarray, parts) if all(map(is_concrete, parts)) else parts
     empty = (mean == 0).all(axis=(-1, -2)) & (count == 0)
     return checks.refuse_unless(
@@ -161,18 +163,20 @@ def check_units(carry: Carry, known: bool) -> checks.Flag:
     )
 
 
-def in_form(carry: Carry, form: type[Belief], dtype: DTypeLike) -> Carry:
+def in_form(carry: Carry, form: type, dtype: DTypeLike) -> Carry:
     """The same knowledge in another form and type."""
     carry = at_precision(carry, dtype)
-    belief = carry.belief
+    belief = free_part(carry.belief)
     if issubclass(form, CovarianceForm):
-        return carry._replace(belief=form.like(belief, dtype))
-    if not isinstance(belief, QR):
+        belief = form.like(belief, dtype)
+    elif isinstance(belief, QR):
+        belief = belief.astype(dtype)
+    else:
         raise ValueError(
             'state comes from a covariance form, which form="qr" cannot continue.'
             ' Continue it with the form that made it, or with form="joseph".'
         )
-    return carry._replace(belief=belief.astype(dtype))
+    return carry._replace(belief=with_free_part(carry.belief, belief))
 
 
 def _stderr(carry: Carry) -> Float[Array, "n k"]:

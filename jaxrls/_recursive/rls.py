@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .. import losses
@@ -29,11 +30,14 @@ from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
 from .._execution import compiled
 from .._filtering import driver, failure
+from .._filtering.constraints import Constraints, as_constraints, check_constraints, check_continued
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
+from .._filtering.rule import Rule, as_rule
 from .._filtering.state import carry_of, check_state
 from .._math.belief import Correction
+from .._math.constrained import free_part
 from .._math.numerics import abs2, divide, scaled
 from . import blocks
 from .factor import Exponential
@@ -58,13 +62,19 @@ class RLS(Recursive[RLSState]):
             `variance`, `cov`, `loglik` and the prior are then in units of the noise variance.
         basis: A map from one input to its features, from `jaxrls.basis` or your own.
         form: `"qr"`, `"sqrt"`, `"joseph"`, `"standard"` or `"information"`.
+        robust: A rule from `jaxrls.robust`, which gives outliers less weight. Without `noise_cov`
+            it judges by `noise_var`, which then resists outliers, and `loglik` is at that level.
+        constraints: `(C, d)`, for C · coef = d at every step. C is `(r, n)` or `(n,)`, and d is a
+            scalar, `(r,)` or `(r, k)`. If C is traced, its rows must be independent.
 
     Raises:
         ValueError: If `forgetting` is not one number in (0, 1] a step, `form` is unknown, or
             `noise_cov` is not a covariance.
         ValueError: If the strategy cannot work with the form or the prior, or the form is `"qr"` or
             `"information"` and `noise_cov` or the prior is singular.
-        TypeError: If `prior` is not a `Gaussian`, or `basis` is not callable.
+        ValueError: If the constraints contradict each other, or leave nothing to estimate.
+        TypeError: If `prior` is not a `Gaussian`, `basis` is not callable, `robust` is not a rule,
+            or `constraints` is not a pair.
 
     Examples:
         >>> from jaxrls import RLS
@@ -79,7 +89,10 @@ class RLS(Recursive[RLSState]):
     noise_cov: Value | None
     _basis: Any
     form: Form = eqx.field(static=True)
+    robust: Rule | None
+    constraints: tuple[Value, Value] | None
     _diffuse: bool = eqx.field(static=True)
+    _independent: int = eqx.field(static=True)
     _state_type = RLSState
     _keepable = ("cov", "gain", "noise_var")
 
@@ -91,6 +104,8 @@ class RLS(Recursive[RLSState]):
         noise_cov: Varying | None = None,
         basis: Callable | None = None,
         form: Form = "qr",
+        robust: Rule | None = None,
+        constraints: Constraints | None = None,
     ):
         given: Any = forgetting
         is_strategy = isinstance(unwrap(given), Strategy)
@@ -99,6 +114,10 @@ class RLS(Recursive[RLSState]):
         self.noise_cov = per_step.optional("noise_cov", noise_cov)
         self._basis = None if basis is None else function("basis", basis)
         self.form = checks.choice("form", form, FORMS)
+        self.robust = as_rule(robust)
+        self.constraints, self._independent = as_constraints(constraints)
+        if self.constraints and self._independent == unwrap(self.constraints)[0].shape[-1]:
+            raise ValueError("constraints fix every coefficient, which leaves nothing to estimate.")
         self._diffuse = may_be_diffuse(prior)
         unwrap(self)._stages().check()
 
@@ -149,11 +168,17 @@ class RLS(Recursive[RLSState]):
         # A strategy's memory outlives the call, so it must see the belief's lasting structure.
         diffuse = self._diffuse or strategy is forgetting
         needs_rank = self._diffuse and strategy is not forgetting and self._basis is None
-        return RLSStages(strategy, self.prior, self.noise_cov, self.form, diffuse, needs_rank)
+        how = self.form, diffuse, needs_rank, self.constraints, self._independent
+        return RLSStages(strategy, self.prior, self.noise_cov, *how, robust=self.robust)
+
+    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
+        samples, valid = super()._arrange(data, length, dtype)
+        return samples, valid & check_constraints(self.constraints, self._independent)
 
     @partial_method
     def _check_state(self, state: RLSState) -> checks.Flag:
         valid = check_units(carry_of(state), known=self.noise_cov is not None)
+        valid &= check_continued(self.constraints, self._independent, carry_of(state).belief)
         return valid & check_memory(self.forgetting, state.memory)
 
     def _loop(self, job: Job) -> Loop:
@@ -186,7 +211,7 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
         fix = "Use jax.vmap."
         raise ValueError(f"state must be one state, but got a batch of shape {batch}. {fix}")
     rows, complete, shape = query(as_read(model._basis), X, carry.belief.mean)
-    carry = in_form(carry, type(carry.belief), rows.dtype)
+    carry = in_form(carry, type(free_part(carry.belief)), rows.dtype)
     spread, diffuse = jax.vmap(lambda x: carry.belief.project(x[None]))(rows)
     spread = jnp.where(diffuse, jnp.inf, spread[:, 0].real)[:, 0]
     noise, unit, valid = jnp.abs(carry.given_noise), noise_unit(carry), model._stages().check()
@@ -211,16 +236,22 @@ def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
         # Rows of padding are not scored, but hold no values.
         error = jnp.where(errors.scored, errors.error, 0)
         variance = jnp.where(errors.scored, errors.error_variance, 1)
-        return errors._replace(error=error, error_variance=variance), ok
+        terms = None if errors.terms is None else jnp.where(errors.scored, errors.terms, 0)
+        return errors._replace(error=error, error_variance=variance, terms=terms), ok
 
     errors, ok = scores(model)
     halves, spread = 2 if jnp.iscomplexobj(errors.error) else 1, jnp.log(errors.error_variance)
+    pull: Any = 0.0
     if model._basis is not None and model.prior is None and state is None:
-        plain, plain_ok = scores(replace(RLS(form=model.form), _basis=model._basis))
-        spread, ok = spread - jnp.log(plain.error_variance), ok & plain_ok
+        same = {name: getattr(model, name) for name in ("_basis", "constraints", "_independent")}
+        plain, plain_ok = scores(replace(RLS(form=model.form), **same))
+        pull, ok = jnp.log(plain.error_variance), ok & plain_ok
+    if errors.terms is not None:  # A robust rule has scored each error at the level of its time.
+        pull = jnp.where(errors.terms == 0, 0, pull)
+        return Loss(jnp.where(ok, -(errors.terms + halves / 2 * pull).sum(), jnp.nan), ok)
     n = errors.scored.sum((0, 1)).astype(spread.dtype)
     mean_square = divide(abs2(errors.standardized).sum((0, 1)), n)
     # An exact fit has no best noise level, so give it the least that there is.
     mean_square = jnp.maximum(mean_square, jnp.finfo(n.dtype).tiny)
     fit = (n * (jnp.log(mean_square) + 1 + math.log(2 * math.pi / halves))).sum()
-    return Loss(jnp.where(ok, halves / 2 * (spread.sum() + fit), jnp.nan), ok)
+    return Loss(jnp.where(ok, halves / 2 * ((spread - pull).sum() + fit), jnp.nan), ok)

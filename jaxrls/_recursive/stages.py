@@ -9,13 +9,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import Layout, Samples, as_matrix, checks, diagonal, per_step
 from .._base.parameters import Checked, check
+from .._filtering.constraints import equations
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
-from .._filtering.innovation import Linearization
+from .._filtering.innovation import Linearization, PendingInnovation
+from .._filtering.rule import Judgement, Streaks
 from .._filtering.state import Carry, carry_of
 from .._filtering.step import Doubts, Stages, Step
 from .._math.belief import Belief, Correction, Measurement, measure
+from .._math.constrained import Constrained, Surface, free_part, surface_of
+from .._math.numerics import adjoint
 from .._math.statistics import SumOfSquares
-from . import doubts
+from . import doubts, noise
 from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
 
 
@@ -115,7 +119,8 @@ class RLSStages(RegressionStages):
     """Forget, then update. Unless it is `diffuse`, the prior is finite.
 
     It `needs_rank` if the coefficients are the point, and no sample is ever dropped whole. The
-    features of a basis may overlap, since only what they add up to matters.
+    features of a basis may overlap, since only what they add up to matters. So many of the
+    `constraints` are `independent`.
     """
 
     strategy: Strategy
@@ -124,31 +129,53 @@ class RLSStages(RegressionStages):
     form: str = eqx.field(static=True)
     diffuse: bool = eqx.field(static=True)
     needs_rank: bool = eqx.field(static=True)
+    constraints: Any = None
+    independent: int = eqx.field(static=True, default=0)
 
     def check(self, samples: Samples | None = None) -> checks.Flag:
         definite = needs_inverse(self.form)
         valid = check(self.strategy) & self.strategy._check_use(self.form, self.prior)
-        valid &= check_gaussian("prior's", self.prior, definite)
+        valid &= check_gaussian("prior's", self.prior, definite) & self.check_rule()
         if self.noise_cov is not None:
             valid &= per_step.check_covariance("noise_cov", self.noise_cov, definite)
         return valid
 
     def start(self, state: RLSState | None, samples: Samples) -> Carry:
         (_, m, n), k, dtype = samples.inputs.shape, samples.y.shape[2], samples.y.dtype
-        prior = to_belief(FORMS[self.form], self.prior, (n, k), dtype, self.diffuse)
-        noise = jnp.asarray(ESTIMATED, samples.y.real.dtype)
+        prior, given = (
+            self.first_belief((n, k), dtype),
+            jnp.asarray(ESTIMATED, samples.y.real.dtype),
+        )
         if state is None:
             residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
-            carry = Carry(prior, residuals=residuals, given_noise=noise, memory=memory)
+            carry = Carry(prior, residuals=residuals, given_noise=given, memory=memory)
         else:
             self.check_size(state, samples)
             carry = in_form(carry_of(state), FORMS[self.form], dtype)
+            carry = carry._replace(belief=_on_surface_of(prior, carry.belief))
         if isinstance(self.noise_cov, per_step.PerStep):
-            noise = jnp.abs(carry.given_noise)
+            given = jnp.abs(carry.given_noise)
         elif self.noise_cov is not None:
-            noise = _level(self.noise_cov)
+            given = _level(self.noise_cov)
         memory = self.strategy._resume(carry.memory, prior, m)
-        return carry._replace(memory=memory, given_noise=noise)
+        return carry._replace(memory=memory, given_noise=given, streaks=self.streaks(carry))
+
+    def first_belief(self, shape: tuple[int, int], dtype: Any) -> Belief:
+        """The prior, given the constraints."""
+        form = FORMS[self.form]
+        if self.constraints is None:
+            return to_belief(form, self.prior, shape, dtype, self.diffuse)
+        C, d = equations(self.constraints, shape, dtype)
+        surface, free = Surface.of(C, d, self.independent), shape[0] - self.independent
+        if self.prior is None:
+            return surface.holding(to_belief(form, None, (free, shape[1]), dtype))
+        return surface.given(to_belief(form, self.prior, shape, dtype, self.diffuse), C, d)
+
+    def streaks(self, carry: Carry) -> Streaks | None:
+        streaks = super().streaks(carry)
+        if streaks is None or streaks.surprises is not None:
+            return streaks
+        return streaks._replace(surprises=jnp.zeros(carry.residuals.squares.shape, jnp.int32))
 
     def predict(self, carry: Carry, sample: Samples) -> Carry:
         X, _, _, present = measure(sample.inputs, sample.y, self.noise(sample.inputs))
@@ -166,17 +193,32 @@ class RLSStages(RegressionStages):
     def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         return self.strategy._update_stage(carry, measurement)
 
+    def noise_level(self, carry: Carry, innovation: PendingInnovation) -> Array | None:
+        return noise.level(carry, innovation.observed.H) if self.noise_cov is None else None
+
+    def record(self, step: Step, before: Carry, judgement: Judgement) -> Step:
+        step = super().record(step, before, judgement)
+        if judgement.noise is None:
+            return step
+        known = before.residuals, judgement.noise, before.streaks.surprises
+        residuals, surprises = noise.learn(*known, judgement.trial)
+        streaks = step.carry.streaks._replace(surprises=surprises)
+        return step._replace(carry=step.carry._replace(residuals=residuals, streaks=streaks))
+
     def doubts(self, step: Step) -> Doubts:
         return doubts.of_step(step)
 
     def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
         if not self.needs_rank:
             return {}
-        return {doubts.OVERLOOKED: doubts.overlooked(first.belief, last.belief, samples, end)}
+        if surface := surface_of(last.belief):
+            samples = samples._replace(inputs=surface.regressors(samples.inputs))
+        before, after = free_part(first.belief), free_part(last.belief)
+        return {doubts.OVERLOOKED: doubts.overlooked(before, after, samples, end)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        noise = per_output(noise_var(step.carry), layout.outputs)
-        return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": noise}
+        level = per_output(noise_var(step.carry), layout.outputs)
+        return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": level}
 
     def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> RLSState:
         rest = carry._replace(belief=carry.belief.with_start(), memory=None)
@@ -189,6 +231,14 @@ def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:
 
 def in_types_of(template: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a, x: jnp.asarray(x).astype(jnp.result_type(a)), template, tree)
+
+
+def _on_surface_of(prior: Belief, belief: Belief) -> Belief:
+    """The model's constraints hold, and not a state's copy of them, which may have fewer digits."""
+    if not isinstance(belief, Constrained) or (surface := surface_of(prior)) is None:
+        return belief
+    basis = surface.basis @ (adjoint(surface.basis) @ belief.surface.basis)
+    return surface._replace(basis=basis).holding(belief.free)
 
 
 def _level(noise_cov: Array) -> Float[Array, ""]:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._base import checks, select
 from .._filtering.state import Carry
 from .._math.belief import Belief, Correction, Measurement, decorrelate
+from .._math.constrained import free_part, surface_of, with_free_part
 from .._math.numerics import divide
 from .._math.qr import QR
 from .._math.statistics import Statistic
@@ -63,7 +64,7 @@ class Window(Strategy):
         self.size = checks.count("size", size)
 
     def init(self, prior: Belief) -> WindowMemory:
-        ring, start = 2 * self._block, Statistic.of(cast(QR, prior))
+        ring, start = 2 * self._block, Statistic.of(cast(QR, free_part(prior)))
         empty, (d, rows) = jax.tree.map(jnp.zeros_like, start), start.triangle
         return WindowMemory(
             time=jnp.zeros((), jnp.int32),
@@ -101,16 +102,23 @@ class Window(Strategy):
         return memory._replace(samples=samples, weights=weights)
 
     def _predict_stage(self, carry: Carry, X: Array) -> Carry:
-        """The oldest sample leaves only as the newest comes in."""
-        return carry
+        """The oldest sample leaves only as the newest comes in.
+
+        A robust rule keeps its own estimate of the noise, which fades over about a window.
+        """
+        return carry._replace(residuals=carry.residuals.discount(jnp.asarray(1 - 1 / self.size)))
 
     def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
-        (H, y, r, present), W = decorrelate(measurement)
+        surface = surface_of(carry.belief)
+        (H, y, r, present), W = decorrelate(
+            surface.measurement(measurement) if surface else measurement
+        )
         weights, rows = jnp.where(present, divide(1.0, r), 0), carry.memory.weights.shape[1]
         new = (_pad(x, 0, rows) for x in (jnp.concatenate([H, y], axis=1), weights))
         window, memory = self._slide(carry.memory, *new)
-        belief = QR.holding(window.triangle)
-        gain = belief.moments()[0] @ (H.conj().T * weights[None, :]) @ W
+        free = QR.holding(window.triangle)
+        gain = free.moments()[0] @ (H.conj().T * weights[None, :]) @ W
+        belief, gain = with_free_part(carry.belief, free), surface.basis @ gain if surface else gain
         correction = carry.belief.update(measurement)[1]._replace(gain=gain)
         return carry._replace(belief=belief, memory=memory, residuals=window.residuals), correction
 

@@ -14,15 +14,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .. import basis, forgetting
+from .. import basis, forgetting, robust
 from .._base import PerStep, as_array, parameters
 from .._batch import curve, lstsq
 from .._batch.results import LinearResult
 from .._diagnostics import Diagnostics, Verdict
 from .._filtering.gaussian import Gaussian, may_be_diffuse
+from .._filtering.rule import Streaks
 from .._filtering.state import Carry, carry_of
 from .._learning.fit import FitResult
 from .._math import forms
+from .._math.constrained import Constrained, Surface
 from .._math.qr import QR, nothing_lost
 from .._math.start import Start
 from .._math.statistics import Statistic, SumOfSquares
@@ -30,7 +32,17 @@ from .._math.stuck import Excitation
 from .._math.triangle import Triangle
 from .._recursive import lms, rls, window
 from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
-from .._state_space import beliefs, extended, kalman, parts, results, steady, structural
+from .._state_space import (
+    beliefs,
+    continuous,
+    extended,
+    kalman,
+    parts,
+    results,
+    steady,
+    structural,
+    unscented,
+)
 
 REQUIRED = inspect.Parameter.empty
 
@@ -70,7 +82,7 @@ def _flat(cls: Any, renamed: dict[str, str] | None = None, **defaults: Any) -> K
     fields = {(renamed or {}).get(name, name.lstrip("_")): name for name in names}
     for name, argument in inspect.signature(cls.__init__).parameters.items():
         value = argument.default
-        is_array = isinstance(value, float | tuple)
+        is_array = isinstance(value, float | tuple) and value != ()
         defaults.setdefault(name, (lambda _, x=value: as_array("", x)) if is_array else value)
 
     def build(**entries: Any) -> Any:
@@ -92,7 +104,21 @@ def _nested(cls: type, values: Callable[[Any], Any], build: Callable[..., Any]) 
 
 def _rls_entries(state: RLSState) -> tuple:
     carry, rest = carry_of(state), (has_outputs(state), state.memory, state.ok)
-    return carry.belief, *carry.residuals, carry.given_noise, *rest
+    return carry.belief, *carry.residuals, carry.given_noise, *rest, carry.streaks
+
+
+def _rls_state(
+    belief: Any,
+    squares: Any,
+    count: Any,
+    given_noise: Any,
+    outputs: bool = False,
+    memory: Any = None,
+    ok: Any = None,
+    streaks: Any = None,
+) -> RLSState:
+    carry = Carry(belief, None, SumOfSquares(squares, count), given_noise, streaks=streaks)
+    return RLSState(carry, memory, ok=_ok(ok, given_noise), _outputs=outputs)
 
 
 def _qr(
@@ -120,8 +146,14 @@ _PLAIN: list[list[type]] = [
     [basis.Sigmoid, basis.Step, Gaussian, PerStep, Start, Verdict, beliefs.Innovation],
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
     [Excitation, forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
+    [robust.Huber, robust.StudentT, Streaks, Constrained, Surface, continuous.Discretized],
     [lms.LMS, RecursiveResult, curve.CurveResult],
-    [extended.ExtendedKalman, steady.SteadyKalman, structural.Structural],
+    [
+        extended.ExtendedKalman,
+        unscented.UnscentedKalman,
+        steady.SteadyKalman,
+        structural.Structural,
+    ],
     [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression, parts.Trend],
     [results.KalmanResult, results.Sample, results.SmoothResult],
 ]
@@ -131,9 +163,11 @@ _KINDS = [
     *(_flat(cls) for group in _PLAIN for cls in group),
     *(_flat(cls, {"_raw": "unconstrained"}) for cls in _WRAPPERS),
     *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
-    _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
+    _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"]), independent=0),
+    _flat(robust.Gate, patience=REQUIRED),
     _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
-    *(_flat(cls, basis=None) for cls in (LinearResult, lstsq.LstsqResult)),
+    _flat(LinearResult, basis=None),
+    _flat(lstsq.LstsqResult, basis=None, surface=None),
     _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
     _flat(parts.Seasonal, harmonics=None),
     _nested(
@@ -151,21 +185,12 @@ _KINDS = [
             Triangle(pivots, factor), SumOfSquares(squares, count)
         ),
     ),
-    _nested(
-        RLSState,
-        _rls_entries,
-        lambda belief, squares, count, given_noise, outputs=False, memory=None, ok=None: RLSState(
-            Carry(belief, None, SumOfSquares(squares, count), given_noise),
-            memory,
-            ok=_ok(ok, given_noise),
-            _outputs=outputs,
-        ),
-    ),
+    _nested(RLSState, _rls_entries, _rls_state),
     _nested(
         results.KalmanState,
-        lambda state: (*carry_of(state)[:2], state.memory, state.ok),
-        lambda belief, started, memory=None, ok=None: results.KalmanState(
-            Carry(belief, started), memory, ok=_ok(ok, started)
+        lambda state: (*carry_of(state)[:2], state.memory, state.ok, carry_of(state).streaks),
+        lambda belief, started, memory=None, ok=None, streaks=None: results.KalmanState(
+            Carry(belief, started, streaks=streaks), memory, ok=_ok(ok, started)
         ),
     ),
 ]

@@ -6,9 +6,12 @@ import equinox as eqx
 
 from .._base import Value, Varying, checks, per_step, unwrap
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
+from .._filtering.rule import Rule, as_rule
 from .._math.forms import COVARIANCE_FORMS
+from .angles import Indices, as_indices
 from .linear import LinearStages
 from .model import StateSpace
+from .stages import options_of
 from .steady import SteadyKalman, steady_state
 
 Form = Literal["joseph", "sqrt", "standard", "information"]
@@ -33,12 +36,18 @@ class Kalman(StateSpace):
         form: `"joseph"`, `"sqrt"`, `"standard"` or `"information"`.
         first_step: `"predict"` puts the prior one step before the first sample, and
             `"update"` puts it at the first sample.
+        robust: A rule from `jaxrls.robust`, which gives outliers less weight.
+        angles: The indices of the measurement's components that are angles, in radians. Their
+            errors are taken the short way round the circle.
+        state_angles: Those of the states that are. They are reported in (−π, π].
 
     Raises:
         ValueError: If the shapes disagree, a matrix is not finite, Q or R is not a covariance,
-            `form` or `first_step` is unknown, or the form is `"information"` and R or the prior is
-            singular. A `PerStep` H may hold NaN, for a missing component.
-        TypeError: If `prior` is not a `Gaussian`.
+            `form` or `first_step` is unknown, an index of an angle is out of range, or the form is
+            `"information"` and R or the prior is singular. A `PerStep` H may hold NaN, for a
+            missing component.
+        TypeError: If `prior` is not a `Gaussian`, `robust` is not a rule, or the angles are not
+            given by index.
 
     Examples:
         >>> from jaxrls import Kalman
@@ -57,6 +66,9 @@ class Kalman(StateSpace):
     feedthrough: Value | None
     form: Form = eqx.field(static=True)
     first_step: FirstStep = eqx.field(static=True)
+    robust: Rule | None
+    angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
     _diffuse: bool = eqx.field(static=True)
 
     def __init__(
@@ -71,6 +83,9 @@ class Kalman(StateSpace):
         feedthrough: Varying | None = None,
         form: Form = "joseph",
         first_step: FirstStep = "predict",
+        robust: Rule | None = None,
+        angles: Indices = (),
+        state_angles: Indices = (),
     ):
         self.transition = per_step.varying("transition", transition)
         self.observation = per_step.varying("observation", observation)
@@ -81,6 +96,9 @@ class Kalman(StateSpace):
         self.feedthrough = per_step.optional("feedthrough", feedthrough)
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
         self.first_step = checks.choice("first_step", first_step, ("predict", "update"))
+        self.robust = as_rule(robust)
+        self.angles = as_indices("angles", angles)
+        self.state_angles = as_indices("state_angles", state_angles)
         self._diffuse = may_be_diffuse(prior)
         unwrap(self)._stages().check()
 
@@ -102,12 +120,13 @@ class Kalman(StateSpace):
                 `parallel=True`.
 
         Raises:
-            ValueError: If F, H, Q or R varies with time, or no stable filter exists.
+            ValueError: If F, H, Q or R varies with time, the model has a robust rule, or no
+                stable filter exists.
         """
         return steady_state(self)
 
     def _stages(self) -> LinearStages:
         F, H, B, D = self.transition, self.observation, self.control, self.feedthrough
         Q, R = self.process_cov, self.observation_cov
-        how: dict = {"form": self.form, "first_step": self.first_step, "diffuse": self._diffuse}
+        how: dict = options_of(self) | {"diffuse": self._diffuse}
         return LinearStages(Q, R, self.prior, F, H, B=B, D=D, **how)

@@ -12,10 +12,12 @@ from .._base.per_step import PerStep, entries, entry_shape
 from .._execution import Pattern, scan
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
+from .._math.circle import marks
 from .._math.diffuse import without_rounded_zeros
 from .._math.forms import CovarianceForm
 from .._math.numerics import outer
 from .._math.start import LONG_WAIT, NEVER
+from .angles import check_indices
 from .stages import StateSpaceStages
 
 _STACK = "Wrap what varies with time in PerStep."
@@ -62,7 +64,7 @@ class LinearStages(StateSpaceStages):
         """For each state, a power of 1,024 of which one changes a measurement by roughly one.
 
         A state that is not measured takes its unit from those that it drives. Most models keep
-        their own units, and so are pinned down by the same samples as in the filter.
+        their own units, and so are pinned down by the same samples as in the filter. Angles do.
         """
 
         def largest(matrix: Any) -> Array:
@@ -76,7 +78,7 @@ class LinearStages(StateSpaceStages):
 
         F, H = without_rounded_zeros(largest(self.F)), largest(self.H)
         seen = scan(spread, H.max(axis=0), jnp.arange(self.n))[0]
-        exponent = jnp.frexp(seen)[1]
+        exponent = jnp.where(marks(self.state_angles, self.n), 0, jnp.frexp(seen)[1])
         return jnp.ldexp(jnp.ones_like(seen), jnp.fmod(exponent, 10) - exponent)
 
     @property
@@ -96,6 +98,7 @@ class LinearStages(StateSpaceStages):
             raise checks.wrong_shape("observation", must, H, _STACK)
         m = H[0] if len(H) == 2 else 1
         check_size("observation_cov", entry_shape(self.R), m)
+        check_indices("angles", self.angles, m)
         # `model.at(t)` makes a constant of a row that may be missing.
         may_lack = isinstance(self.H, PerStep) or (samples is not None and len(samples.y) == 1)
         check_H = checks.not_infinite if may_lack else checks.finite
@@ -125,7 +128,7 @@ class SteadyStages(LinearStages):
         return carry._replace(belief=select(belief.starting, belief, steady))
 
     def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
-        moved = replace(belief, mean=self.transition(belief, u).value)
+        moved = replace(belief, mean=self.move(belief, u).value)
         steady = moved.restart(self.predicted_cov.astype(belief.P.dtype))
 
         def exact(_: Any) -> CovarianceForm:

@@ -110,10 +110,10 @@ class StateSpace(driver.Estimator):
                 or has no use for those given.
             ValueError: If a `PerStep` does not have T entries, `length` is not from 0 to T,
                 `keep` names another field, or `state` has seen the same columns in another order.
-            ValueError: With `parallel`, if the filter is extended or steady-state, or H Q Hᵀ + R is
-                singular.
-            TypeError: If `state` is not a `KalmanState`, `length` is not one integer, or an
-                extended filter gets complex data.
+            ValueError: With `parallel`, if the filter is nonlinear or steady-state, has a robust
+                rule or angles, or H Q Hᵀ + R is singular.
+            TypeError: If `state` is not a `KalmanState`, `length` is not one integer, or a
+                filter that is nonlinear, or has angles, gets complex data.
 
         Warns:
             UserWarning: If the result is not `ok`, or the data's dates run backwards, repeat, or
@@ -144,15 +144,27 @@ class StateSpace(driver.Estimator):
         return losses.nll(self, y, inputs, **options)
 
     def smooth(
-        self, y: ArrayLike, inputs: ArrayLike | None = None, *, parallel: bool = False
+        self,
+        y: ArrayLike,
+        inputs: ArrayLike | None = None,
+        *,
+        lag: int | None = None,
+        parallel: bool = False,
     ) -> SmoothResult:
-        """The state at each sample, given all the samples. The arguments are those of `run`.
+        """The state at each sample, given all the samples.
+
+        Args:
+            y: As for `run`.
+            inputs: As for `run`.
+            lag: Give row t only the samples up to t + `lag`. The cost grows as T · `lag`.
+            parallel: As for `run`.
 
         Returns:
             The smoothed `mean`, `(T, n)`, and `cov`, `(T, n, n)`, with the series' `loglik`.
 
         Raises:
-            ValueError: As for `run`.
+            ValueError: As for `run`, and if `lag` is negative, or is given with `parallel`.
+            TypeError: As for `run`, and if `lag` is not a plain integer.
 
         Examples:
             >>> from jaxrls import Kalman
@@ -161,10 +173,15 @@ class StateSpace(driver.Estimator):
             [2. 3. 4.]
         """
         data, labels = _admit(self, y, inputs)
+        if lag is not None and parallel:
+            raise ValueError("parallel=True smooths the whole series. Leave it out, or lag.")
+        if lag is not None:
+            lag = checks.count("lag", lag, 0)
+            lag = lag if lag + 1 < max(np.shape(data.y)[:1], default=0) else None
         if parallel:
             out = in_parallel.unless_singular(*in_parallel.smooth(self, data))
         else:
-            out = at_any_length(smoother.smooth, self, None, data, None)
+            out = at_any_length(smoother.smooth, self, None, data, None, lag)
         return failure.heard(labelled(out, labels), self, None, data)
 
     def forecast(

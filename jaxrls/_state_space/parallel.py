@@ -55,7 +55,7 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     trusted = accurate.all() & exists[1:].all() & jnp.isfinite(z).all()
     in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x, __: x)
     later, J = when(~trusted, lambda: (in_sequence(), jnp.zeros_like(J)), lambda: (later, J))
-    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins, J)
+    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins(), J)
     return smoother.result(job, filtered, *moments), invertible
 
 
@@ -72,12 +72,15 @@ def _in_parallel(job: Job) -> tuple[Job, Element, Bool[Array, " T"], Bool[Array,
         raise ValueError(f"parallel=True is not for a steady-state filter. {fix}")
     if type(job.stages) is not LinearStages:
         raise ValueError("parallel=True needs a linear model. Use Kalman, or parallel=False.")
+    if job.stages.robust or job.stages.angles or job.stages.state_angles:
+        need = "A robust rule, or an angle, needs the estimate before each sample"
+        raise ValueError(f"{need}, which parallel=True does not have. Use parallel=False.")
 
     def of_sample(varying: list[Array], sample: Samples) -> tuple[Element, Array]:
         origin, u = certain(jnp.zeros_like(job.carry.belief.mean)), sample.inputs
         stages = per_step.with_row(job.stages, varying)
-        shift, F, Q, _ = stages.transition(origin, u)
-        offset, H, R, _ = stages.observation(origin, u)
+        shift, F, Q, *_ = stages.transition(origin, u)
+        offset, H, R, *_ = stages.observation(origin, u)
         return element(without_rounded_zeros(F), H, Q, R, shift, sample.y - offset)
 
     elements, exists = jax.vmap(of_sample)(per_step.rows_of(job.stages), job.samples)

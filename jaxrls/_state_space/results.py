@@ -56,6 +56,7 @@ class KalmanResult(Result):
     predicted_mean: Inexact[Array, "*T n"] | None = None
     predicted_cov: Inexact[Array, "*T n n"] | None = None
     gain: Inexact[Array, "..."] | None = None
+    weight: Float[Array, "*T"] | None = None
 
     def _path(self) -> Path:
         return _path(self.mean, self.cov)
@@ -65,19 +66,21 @@ class KalmanResult(Result):
 
 
 class SmoothResult(Tabular):
-    """The state at each sample, given all the samples.
+    """The state at each sample, given all the samples, or those up to its lag.
 
     Attributes:
         mean: `(T, n)`.
         cov: `(T, n, n)`, with `inf` on the diagonal for what the whole series leaves unknown.
         loglik: The log-likelihood of the series, or NaN if not `ok`.
         ok: False if an argument was invalid or the arithmetic broke down.
+        weight: The filter's, if it has a robust rule.
     """
 
     mean: Inexact[Array, "T n"]
     cov: Inexact[Array, "T n n"]
     loglik: Float[Array, ""]
     ok: Bool[Array, ""]
+    weight: Float[Array, " T"] | None = None
 
     def _path(self) -> Path:
         return _path(self.mean, self.cov)

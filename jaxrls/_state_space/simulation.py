@@ -10,7 +10,9 @@ from .._base import Samples, as_matrix, per_step, select, unwrap
 from .._execution import compiled, scan, staged
 from .._filtering import driver
 from .._filtering.loops import Job
+from .._math.circle import wrap
 from .._math.numerics import square_root
+from .angles import check_indices
 from .results import KalmanResult, KalmanState, Sample
 from .smoother import standard_noise
 from .stages import certain
@@ -40,14 +42,15 @@ def _simulate(job: Job, x: Array, w: Array, v: Array) -> Sample:
     def body(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Sample]:
         (x, started), (varying, u, w, v) = carry, row
         stages = per_step.with_row(job.stages, varying)
-        mean, _, Q, _ = stages.transition(certain(x), u)
+        mean, _, Q, *_ = stages.move(certain(x), u)
         x = select(started | (stages.first_step == "predict"), mean + square_root(Q) @ w, x)
-        y, H, R, _ = stages.observation(certain(x), u)
-        y += square_root(as_matrix("observation_cov", R, len(v))) @ v
+        y, H, R, *_ = stages.observation(certain(x), u)
+        check_indices("angles", stages.angles, len(y))
+        y = wrap(y + square_root(as_matrix("observation_cov", R, len(v))) @ v, stages.angles)
         present = jnp.isfinite(H).all(axis=1)
         sound = jnp.all(jnp.isfinite(y) | ~present)
         return (x, jnp.array(True)), Sample(
-            jnp.where(sound, x, jnp.nan), jnp.where(present, y, jnp.nan)
+            jnp.where(sound, wrap(x, stages.state_angles), jnp.nan), jnp.where(present, y, jnp.nan)
         )
 
     rows = per_step.rows_of(job.stages), job.samples.inputs, w, v

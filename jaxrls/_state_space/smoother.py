@@ -5,6 +5,7 @@ covariance is inverted or subtracted, which is where the usual recursions go wro
 the filter grows certain of a direction, and the other when it is very unsure of one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .._filtering.step import Step
 from .._math import backward
 from .._math.backward import Later
 from .._math.belief import Measurement, ScalarUpdate, decorrelate, with_infinite
+from .._math.circle import wrap
 from .._math.forms import CovarianceForm, Joseph, SquareRoot, without_rounding
 from .._math.numerics import abs2, outer, root, square_root, straight_through
 from .._math.start import NEVER, Start
@@ -34,12 +36,14 @@ class Filtered(NamedTuple):
         measurement: What the sample said that was not certain already.
         scales: The states' standard deviations before it, as far as P holds them.
         pins: How many unknown directions it pinned.
+        weight: What a robust rule gave it. `measurement` is weighted already.
     """
 
     belief: CovarianceForm
     measurement: Measurement
     scales: Float[Array, " n"]
     pins: Int[Array, ""]
+    weight: Float[Array, ""] | None
 
     @staticmethod
     def of(step: Step) -> "Filtered":
@@ -49,25 +53,30 @@ class Filtered(NamedTuple):
         news = white._replace(present=white.present & ~step.correction.foregone)
         belief, scales = form.like(belief, belief.mean.dtype), root(diagonal(step.predicted.P))
         pins = jnp.sum(news.present & ~step.correction.scored, dtype=jnp.int32)
-        return Filtered(belief.with_start(), news, scales, pins)
+        return Filtered(belief.with_start(), news, scales, pins, step.weight)
 
-    @property
-    def later_pins(self) -> Int[Array, " T"]:
-        """For a whole series: how many come after each sample."""
-        return self.pins.sum() - self.pins.cumsum()
+    def later_pins(self, lag: int | None = None) -> Int[Array, " T"]:
+        """For a whole series: how many come after each sample, and within its `lag`."""
+        so_far = self.pins.cumsum()
+        return _ahead(so_far, lag, self.pins.sum()) - so_far
 
-    def in_hindsight(self, end: Any) -> "Filtered":
-        """For a series of `end` samples: all estimates are blurred if the last is, else none."""
+    def in_hindsight(self, end: Any, lag: int | None = None) -> "Filtered":
+        """For a series of `end` samples: an estimate is blurred if the last that it hears of is."""
         start: Any = self.belief.start
-        blurred = jnp.any(start.blurred & (jnp.arange(len(start.blurred)) == end - 1))
-        start = start._replace(blurred=jnp.full_like(start.blurred, blurred))
+        time = jnp.arange(len(start.blurred))
+        last = jnp.any(start.blurred & (time == end - 1))
+        start = start._replace(
+            blurred=_ahead(jnp.where(time < end, start.blurred, last), lag, last)
+        )
         return self._replace(belief=replace(self.belief, start=start))
 
 
-@compiled
-def smooth(model: Any, state: None, data: Samples, padding: Padding | None) -> SmoothResult:
+@functools.partial(compiled, static=["lag"])
+def smooth(
+    model: Any, state: None, data: Samples, padding: Padding | None, lag: int | None
+) -> SmoothResult:
     job = prepared(driver.prepare(model, state, data, padding))
-    return staged(_both_ways, brief=job.brief)(job)
+    return staged(functools.partial(_both_ways, lag=lag), brief=job.brief)(job)
 
 
 @compiled
@@ -82,7 +91,8 @@ def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> SmoothResu
     def draw(job: Job, z: Array, w: Array, v: Array) -> SmoothResult:
         out = _both_ways(prepared(_shifted(job, w, v), z))
         known = out.ok & jnp.isfinite(diagonal(out.cov))
-        return replace(out, mean=jnp.where(known, out.mean, jnp.nan), cov=None)
+        path = wrap(out.mean, job.stages.state_angles)
+        return replace(out, mean=jnp.where(known, path, jnp.nan), cov=None)
 
     job = driver.prepare(model, None, data, None)
     return draw(job, *standard_noise(key, job))
@@ -113,19 +123,34 @@ def prepared(job: Job, draw: Inexact[Array, " n"] | None = None) -> Job:
     return replace(job, carry=job.carry._replace(belief=belief))
 
 
-def look_back(job: Job, filtered: Filtered, report: Any) -> Any:
-    """`report(belief, later, pins)` for each sample, where `later` is what those after it say."""
+def look_back(job: Job, filtered: Filtered, report: Any, lag: int | None = None) -> Any:
+    """`report(belief, later, pins)` for each sample, where `later` is what those after it say.
 
-    def body(later: Later, row: tuple) -> tuple[Later, Any]:
-        (belief, own, scales, _), (varying, u), pins = row
-        moved = per_step.with_row(job.stages, varying).transition(belief, u)
-        later = backward.pull_back(later, moved.matrix, moved.cov, moved.offset_at(belief.mean))
-        return backward.join(later, own, scales), report(belief, later, pins)
+    With a `lag`, only so many of them speak. What the next one, two, … `lag` samples say is then
+    carried side by side, and each step lengthens every such span by a sample.
+    """
+
+    def body(said: Later, row: tuple) -> tuple[Later, Any]:
+        (belief, own, scales, *_), (varying, u), pins = row
+        moved = per_step.with_row(job.stages, varying).move(belief, u)
+        F, Q, offset = moved.matrix, moved.cov, moved.offset_at(belief.mean)
+
+        def lengthen(shorter: Later, span: Later) -> tuple[Later, Later]:
+            return backward.pull_back(span, F, Q, offset), backward.join(shorter, own, scales)
+
+        if lag is None:
+            later = backward.pull_back(said, F, Q, offset)
+            said = backward.join(later, own, scales)
+        else:
+            later, said = scan(lengthen, silence, said) if lag else (silence, said)
+        return said, report(belief, later, pins)
 
     values = per_step.rows_of(job.stages), job.samples.inputs
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), values)
-    end = backward.silence(job.carry.belief.mean)
-    rows = filtered, following, filtered.later_pins
+    end = silence = backward.silence(job.carry.belief.mean)
+    if lag:
+        end = jax.tree.map(lambda x: jnp.broadcast_to(x, (lag, *x.shape)), silence)
+    rows = filtered, following, filtered.later_pins(lag)
     return scan(body, end, rows, reverse=True, count=job.count)[1]
 
 
@@ -165,7 +190,8 @@ def result(
     )
     if units is not None:
         mean, cov = mean * units[None], cov * outer(units, units)[None]
-    return SmoothResult(mean, cov, jnp.where(ok, filtered.loglik, jnp.nan), ok)
+    mean, loglik = wrap(mean, job.stages.state_angles), jnp.where(ok, filtered.loglik, jnp.nan)
+    return SmoothResult(mean, cov, loglik, ok, filtered.reports.weight)
 
 
 def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, ScalarUpdate]:
@@ -183,9 +209,16 @@ def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, 
     return when(wide, lambda: rooted(belief), lambda: update(belief))
 
 
-def _both_ways(job: Job) -> SmoothResult:
+def _both_ways(job: Job, lag: int | None = None) -> SmoothResult:
     filtered = driver.sweep(job, Filtered.of)
-    return result(job, filtered, *look_back(job, filtered.reports.in_hindsight(job.end), smoothed))
+    rows = filtered.reports.in_hindsight(job.end, lag)
+    return result(job, filtered, *look_back(job, rows, smoothed, lag))
+
+
+def _ahead(rows: Array, lag: int | None, last: Array) -> Array:
+    """For each row, the one that is `lag` later, or `last` if there is none."""
+    known = rows[len(rows) if lag is None else lag :]
+    return jnp.concatenate([known, jnp.full(len(rows) - len(known), last, rows.dtype)])
 
 
 def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Job:
@@ -193,7 +226,7 @@ def _shifted(job: Job, w: Inexact[Array, "T n"], v: Inexact[Array, "T m"]) -> Jo
 
     def equations(before: CovarianceForm, seen: Measurement, row: tuple) -> tuple:
         (varying, u, w, v), (H, y, R, present) = row, seen
-        moved = per_step.with_row(job.stages, varying).transition(before, u)
+        moved = per_step.with_row(job.stages, varying).move(before, u)
         push = moved.offset_at(before.mean) + square_root(moved.cov) @ w
         y += square_root(as_matrix("observation_cov", R, len(y))) @ v
         return (moved.cov, R, moved.matrix, H), jnp.where(present, y, jnp.nan), push

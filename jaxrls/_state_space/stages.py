@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool
 
 from .._base import Layout, Samples, as_matrix, check_size, checks, per_step, select
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
-from .._filtering.innovation import Linearization
+from .._filtering.innovation import Linearization, PendingInnovation
 from .._filtering.state import Carry, carry_of
 from .._filtering.step import Doubts, Stages, Step
+from .._math.circle import wrap
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
 from .._math.numerics import hermitian
+from .angles import check_indices, from_wrapped, nearest, wrapped
 from .results import KalmanState
 
 
@@ -27,6 +29,8 @@ class StateSpaceStages(Stages):
         form: The name of the form.
         first_step: `"predict"` or `"update"`.
         diffuse: Whether the prior may have an infinite variance.
+        angles: Which components of the measurement are angles.
+        state_angles: Which states are.
         valid: What the model has found by checks of its own.
     """
 
@@ -36,11 +40,17 @@ class StateSpaceStages(Stages):
     form: str = eqx.field(static=True, default="joseph", kw_only=True)
     first_step: str = eqx.field(static=True, default="predict", kw_only=True)
     diffuse: bool = eqx.field(static=True, default=False, kw_only=True)
+    angles: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     valid: checks.Flag = eqx.field(default=True, kw_only=True)
 
     @abc.abstractmethod
     def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        """The next state as a linear function of the last. The smoother uses it too."""
+        """The next state as a linear function of the last."""
+
+    def move(self, belief: CovarianceForm, u: Array | None) -> Linearization:
+        """`transition` as the filter and the smoother take it: with the angles wrapped first."""
+        return from_wrapped(lambda belief: self.transition(belief, u), belief, self.state_angles)
 
     @abc.abstractmethod
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
@@ -65,8 +75,11 @@ class StateSpaceStages(Stages):
 
     def check(self, samples: Samples | None = None) -> checks.Flag:
         check_size("process_cov", per_step.entry_shape(self.Q), self.n)
-        definite = needs_inverse(self.form)
-        valid = self.valid & per_step.check_covariance("process_cov", self.Q)
+        check_indices("state_angles", self.state_angles, self.n)
+        if samples is not None and (self.angles or self.state_angles):
+            checks.real("A model with angles, and its data,", samples.y)
+        definite, valid = needs_inverse(self.form), self.valid & self.check_rule()
+        valid &= per_step.check_covariance("process_cov", self.Q)
         valid &= per_step.check_covariance("observation_cov", self.R, definite)
         return valid & check_gaussian("prior's", self.prior, definite, self.n)
 
@@ -74,13 +87,15 @@ class StateSpaceStages(Stages):
         form, n, dtype = COVARIANCE_FORMS[self.form], self.n, samples.y.dtype
         if state is None:
             belief = to_belief(form, self.prior, (n,), dtype, self.diffuse)
-            return Carry(belief, started=jnp.array(False))
-        if state.mean.shape != (n,):
+            carry = Carry(belief, started=jnp.array(False))
+        elif state.mean.shape == (n,):
+            carry = carry_of(state)._replace(belief=form.like(carry_of(state).belief, dtype))
+        else:
             raise ValueError(
                 f"state has a mean of shape {state.mean.shape}, but the model has {n} states."
                 " Take the state from a model of the same size, or use jax.vmap for a batch."
             )
-        return carry_of(state)._replace(belief=form.like(carry_of(state).belief, dtype))
+        return carry._replace(streaks=self.streaks(carry))
 
     def predict(self, carry: Carry, sample: Samples) -> Carry:
         belief = self.propagate(carry.belief, sample.inputs)
@@ -90,7 +105,7 @@ class StateSpaceStages(Stages):
 
     def propagate(self, belief: CovarianceForm, u: Array | None) -> CovarianceForm:
         """The belief one step later: the time update."""
-        moved = self.transition(belief, u)
+        moved = self.move(belief, u)
         return belief.predict(moved.matrix, moved.cov, moved.value, moved.offset_at(belief.mean))
 
     def linearize(self, belief: CovarianceForm, sample: Samples) -> Linearization:
@@ -101,23 +116,37 @@ class StateSpaceStages(Stages):
                 f" {len(observation.value)}. Time is the first axis of y; use jax.vmap for a batch"
                 " of series."
             )
+        check_indices("angles", self.angles, m)
         return observation
+
+    def innovation(
+        self, belief: CovarianceForm, observation: Linearization, sample: Samples
+    ) -> PendingInnovation:
+        return nearest(super().innovation(belief, observation, sample), belief, self.angles)
 
     def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
         return {"y holds an infinity, where NaN marks what is missing": jnp.isinf(samples.y).any()}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        before, after = step.predicted, step.carry.belief
+        before, after = (wrapped(x, self.state_angles) for x in (step.predicted, step.carry.belief))
+        row = super().report(step, layout)
+        row["prediction"] = wrap(row["prediction"].ravel(), self.angles).reshape(layout.shape)
         predicted = {"predicted_mean": before.mean, "predicted_cov": hermitian(before.cov)}
-        return {**super().report(step, layout), "mean": after.mean, "cov": after.cov, **predicted}
+        return {**row, "mean": after.mean, "cov": after.cov, **predicted}
 
     def finite(self, carry: Carry) -> Bool[Array, ""]:
         return super().finite(carry) & jnp.isfinite(carry.belief.P).all()
 
     def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> KalmanState:
         # All models of a size and form hand out states of one structure.
-        rest = carry._replace(belief=carry.belief.with_start(), memory=None)
-        return KalmanState(rest, carry.memory, ok=ok)
+        belief = wrapped(carry.belief, self.state_angles).with_start()
+        return KalmanState(carry._replace(belief=belief, memory=None), carry.memory, ok=ok)
+
+
+def options_of(model: Any) -> dict[str, Any]:
+    """The arguments that every filter hands on to its stages."""
+    names = "form", "first_step", "robust", "angles", "state_angles"
+    return {name: getattr(model, name) for name in names}
 
 
 def certain(x: Array) -> CovarianceForm:

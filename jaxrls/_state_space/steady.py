@@ -45,6 +45,9 @@ def steady_state(model: Any) -> SteadyKalman:
     if per_step.rows_of(matrices):
         need = "steady_state needs constant matrices"
         raise ValueError(f"{need}, but the model has a PerStep. Use model.at(t).")
+    if model.robust is not None:
+        need = "A robust rule changes the gain with each sample, so it has no steady state"
+        raise ValueError(f"{need}. Use run, or leave robust out.")
     steady = SteadyKalman(model, *_solve(model))
     checks.refuse_unless(
         steady.ok,
@@ -60,7 +63,7 @@ def _solve(model: StateSpace) -> riccati.SteadyState:
     dtype = common_dtype(model)
     stages = stages_of(at_precision(model, dtype))
     origin = certain(jnp.zeros(stages.n, dtype))
-    (_, F, Q, _), (_, H, R, _) = stages.transition(origin, None), stages.observation(origin, None)
+    (_, F, Q, *_), (_, H, R, *_) = stages.transition(origin, None), stages.observation(origin, None)
     K, cov, P, ok = riccati.solve(F, H, Q, as_matrix("observation_cov", R, len(H)))
     K, ok = K.reshape(len(F), *stages.measurement_shape(origin.mean, None)), ok & stages.check()
     K, cov, P = (jnp.where(ok, x, jnp.nan) for x in (K, cov, P))

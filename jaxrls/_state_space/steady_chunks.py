@@ -37,7 +37,8 @@ def pay_for(job: Job) -> bool:
     n, steps = job.stages.n, len(job.samples.y)
     constant = type(job.stages) in (LinearStages, SteadyStages) and not per_step.rows_of(job.stages)
     large = n >= STATES and steps > CHUNK and steps * n**2 >= ENTRIES
-    return constant and large and isinstance(job.carry.belief, Joseph | Standard)
+    plain = not (job.stages.robust or job.stages.angles or job.stages.state_angles)
+    return constant and plain and large and isinstance(job.carry.belief, Joseph | Standard)
 
 
 def in_steady_chunks(job: Job, report: Report) -> Sweep:

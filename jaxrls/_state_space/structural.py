@@ -24,12 +24,15 @@ from .._base import (
 from .._base.parameters import check, unwrap
 from .._execution import Pattern
 from .._filtering.gaussian import Gaussian, as_prior
+from .._filtering.rule import Rule, as_rule
 from .._math.forms import COVARIANCE_FORMS
+from .angles import Indices, as_indices
 from .kalman import FirstStep, Form, Kalman
 from .linear import LinearStages
 from .model import StateSpace
 from .parts import Block, Motion, Part, Seasonal, block_of, shapes_of, start_of, varies
 from .results import KalmanResult, SmoothResult
+from .stages import options_of
 from .steady import SteadyKalman, steady_state
 
 
@@ -45,7 +48,7 @@ class Structural(StateSpace):
 
     Raises:
         ValueError: From `+`, if two parts share a name, the parts differ in the shape of their
-            measurements or in their number of steps, or a side has its own prior or form.
+            measurements or in their number of steps, or a side comes from `using`.
         ValueError: From `model[name]`, if no part has that name.
         ValueError: From `run` and the like, if the model is only noise.
 
@@ -61,25 +64,42 @@ class Structural(StateSpace):
     form: Form = eqx.field(static=True)
     parts: tuple[Part, ...]
     _prior: Gaussian | None
+    robust: Rule | None
+    angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
     control: ClassVar[None] = None
     feedthrough: ClassVar[None] = None
     first_step: ClassVar[FirstStep] = "predict"
     _shown = ("first_step", "parts")
 
     def __init__(
-        self, parts: tuple[Part, ...], *, prior: Gaussian | None = None, form: Form = "joseph"
+        self,
+        parts: tuple[Part, ...],
+        *,
+        prior: Gaussian | None = None,
+        form: Form = "joseph",
+        robust: Rule | None = None,
+        angles: Indices = (),
+        state_angles: Indices = (),
     ):
         self.parts, self._prior = tuple(parts), as_prior(prior)
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
+        self.robust = as_rule(robust)
+        self.angles = as_indices("angles", angles)
+        self.state_angles = as_indices("state_angles", state_angles)
         if len(self.parts) > 1:
             _check_sum(self.parts)
 
     def __add__(self, other: "Structural") -> "Structural":
         if not isinstance(other, Structural):
             return NotImplemented
-        if any(model._prior is not None or model.form != "joseph" for model in (self, other)):
-            fix = "Add first, and call using() on the sum."
-            raise ValueError(f"A model with its own prior or form cannot be added to. {fix}")
+        for x in (self, other):
+            if x._prior or x.form != "joseph" or x.robust or x.angles or x.state_angles:
+                own, fix = (
+                    "prior or form, a rule or angles",
+                    "Add first, and call using() on the sum.",
+                )
+                raise ValueError(f"A model with its own {own} cannot be added to. {fix}")
         _check_sum(parts := self.parts + other.parts)
         return replace(self, parts=parts)  # Equinox's constructor would take several times as long.
 
@@ -87,22 +107,34 @@ class Structural(StateSpace):
         parts = {part.name: part for part in self.parts}
         return parts[checks.choice("name", name, parts)]
 
-    def using(self, *, prior: Gaussian | None = None, form: Form | None = None) -> "Structural":
-        """The model with one prior in place of the parts' own, or in another form.
+    def using(
+        self,
+        *,
+        prior: Gaussian | None = None,
+        form: Form | None = None,
+        robust: Rule | None = None,
+        angles: Indices = None,
+        state_angles: Indices = None,
+    ) -> "Structural":
+        """The model with one prior in place of the parts' own, or with options of `Kalman`.
 
         Args:
             prior: A belief about all the states, in the order of `state_names`.
             form: As for `Kalman`.
+            robust: Likewise.
+            angles: Likewise.
+            state_angles: Likewise, in the order of `state_names`.
 
         Returns:
             A new model with the same parts. What is left out stays as it was.
 
         Raises:
-            ValueError: If `prior` has the wrong size, `form` is unknown, or it is `"information"`
-                and R or the prior is singular.
-            TypeError: If `prior` is not a `Gaussian`.
+            ValueError: As for `Kalman`.
+            TypeError: As for `Kalman`.
         """
-        model = Structural(self.parts, prior=prior or self._prior, form=form or self.form)
+        given = {"form": form, "robust": robust, "angles": angles, "state_angles": state_angles}
+        how: dict = {name: getattr(self, name) if x is None else x for name, x in given.items()}
+        model = Structural(self.parts, prior=prior or self._prior, **how)
         unwrap(model)._stages().check()
         return model
 
@@ -164,7 +196,8 @@ class Structural(StateSpace):
             The filter.
 
         Raises:
-            ValueError: If a part varies with time, or no stable filter exists.
+            ValueError: If a part varies with time, the model has a robust rule, or no stable
+                filter exists.
         """
         return steady_state(self)
 
@@ -217,7 +250,7 @@ class Structural(StateSpace):
             raise ValueError(f"The model is only noise, and has no state. {fix}")
         F, H, Q, R = self.transition, self.observation, self.process_cov, self.observation_cov
         valid = functools.reduce(operator.and_, map(check, self.parts))
-        how: dict = {"form": self.form, "timed": any(isinstance(x, Motion) for x in self.parts)}
+        how: dict = options_of(self) | {"timed": any(isinstance(x, Motion) for x in self.parts)}
         how["patterns"] = self._pattern("transition"), self._pattern("observation")
         return LinearStages(Q, R, self.prior, F, H, diffuse=True, valid=valid, **how)
 

@@ -1,0 +1,195 @@
+"""Coefficients that satisfy C b = d, as b = origin + basis z with z free.
+
+The estimate is made of z. So the constraints hold to rounding at every step, with nothing to
+drift, and any form serves.
+"""
+
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._base import replace
+from .._execution import scan
+from . import diffuse
+from .belief import Belief, Measurement, ScalarUpdate, with_infinite
+from .forms import CovarianceForm, SquareRoot
+from .numerics import (
+    adjoint,
+    beyond_last_bits,
+    divide,
+    hermitian,
+    inverse,
+    largest,
+    ldl,
+    outer,
+    product,
+    root,
+    substitute,
+)
+from .qr import QR
+from .start import Start
+from .statistics import Statistic
+from .triangle import Triangle
+
+
+class Echelon(NamedTuple):
+    """The rows [C d] after Gauss–Jordan elimination, and where their `pivots` are."""
+
+    rows: Inexact[Array, "r n+k"]
+    pivots: Bool[Array, "r n"]
+
+    @staticmethod
+    def of(C: Inexact[Array, "r n"], d: Inexact[Array, "r k"], rounds: int) -> "Echelon":
+        """With complete pivoting, for so many `rounds` or until only rounding is left of C."""
+        n, size = C.shape[1], jax.lax.stop_gradient(jnp.abs(C).max(axis=1, keepdims=True))
+        rows = jnp.concatenate([C, d], axis=1) / jnp.where(size > 0, size, 1)
+
+        def eliminate(so_far: tuple, _: Array) -> tuple[tuple, None]:
+            (rows, pivots), magnitude = so_far
+            left = jnp.where(pivots.any(axis=1, keepdims=True), 0, jnp.abs(rows[:, :n]))
+            pivot = largest(left.ravel()).reshape(left.shape)
+            own = pivot.any(axis=1, keepdims=True)
+            column = jnp.where(pivot.any(axis=0, keepdims=True), rows[:, :n], 0).sum(axis=1)
+            row = divide(jnp.where(own, rows, 0).sum(0), jnp.where(own[:, 0], column, 0).sum())
+            magnitude += jnp.abs(outer(column, row))
+            rest = beyond_last_bits(rows - outer(column, row), 4 * magnitude)
+            return (Echelon(jnp.where(own, row[None], rest), pivots | pivot), magnitude), None
+
+        start = Echelon(rows, jnp.zeros(C.shape, bool)), jnp.abs(rows)
+        return scan(eliminate, start, jnp.arange(max(rounds, 1)), recompute=False)[0][0]
+
+    @property
+    def rank(self) -> Int[Array, ""]:
+        return self.pivots.sum()
+
+    @property
+    def consistent(self) -> Bool[Array, ""]:
+        """Whether each row that has no pivot says only that 0 = 0."""
+        return jnp.all(self.pivots.any(axis=1, keepdims=True) | (self.rows == 0))
+
+
+class Surface(NamedTuple):
+    """Where the constraints hold: the point nearest to zero, and orthonormal directions from it."""
+
+    origin: Inexact[Array, "n k"]
+    basis: Inexact[Array, "n free"]
+
+    @staticmethod
+    def of(C: Inexact[Array, "r n"], d: Inexact[Array, "r k"], rank: int) -> "Surface":
+        """If no direction is free, one that is zero stands in."""
+        (rows, pivots), n = Echelon.of(C, d, rank), C.shape[1]
+        solved = pivots.T.astype(rows.dtype) @ rows
+        columns = jnp.eye(n, dtype=rows.dtype) - solved[:, :n]
+        columns = _packed(columns, ~pivots.any(axis=0), max(n - rank, 1))
+        L, squares = ldl(adjoint(columns) @ columns)
+        basis = adjoint(divide(substitute(L, adjoint(columns), lower=True), root(squares)[:, None]))
+        return Surface(solved[:, n:] - basis @ (adjoint(basis) @ solved[:, n:]), basis)
+
+    def holding(self, free: Belief) -> "Constrained":
+        """The belief about b, given that about z."""
+        return Constrained(self.origin + self.basis @ free.mean, free, self)
+
+    def regressors(self, X: Inexact[Array, "*rows n"]) -> Inexact[Array, "*rows free"]:
+        """Those of z. Rounding must not pass for a regressor where the constraints leave none."""
+        return beyond_last_bits(X @ self.basis, 4 * jnp.abs(X) @ jnp.abs(self.basis))
+
+    def measurement(self, measurement: Measurement) -> Measurement:
+        """The same measurement, of z."""
+        H, y, *rest = measurement
+        return Measurement(self.regressors(H), y - H @ self.origin, *rest)
+
+    def samples(self, samples: Inexact[Array, "rows n+k"]) -> Inexact[Array, "rows free+k"]:
+        """The same rows [x y], for z."""
+        X, y = samples[:, : len(self.basis)], samples[:, len(self.basis) :]
+        return jnp.concatenate([self.regressors(X), y - X @ self.origin], axis=1)
+
+    def triangle(self, whole: Triangle) -> Triangle:
+        """What a factored prior for b says of z."""
+        free, k = self.basis.shape[1], self.origin.shape[1]
+        nothing = QR.holding(
+            Triangle(jnp.zeros(free, whole.d.dtype), jnp.zeros((free, free + k), whole.rows.dtype))
+        )
+        return Statistic.of(nothing).extend(self.samples(whole.equations()), whole.d).triangle
+
+    def given(self, prior: Belief, C: Array, d: Array) -> "Constrained":
+        """A `prior` for b, given that C b = d, in the same form."""
+        if not isinstance(prior, CovarianceForm):
+            return self.holding(QR.holding(self.triangle(cast(QR, prior).triangle)))
+        exact = Measurement(C, d, jnp.zeros(len(C), C.real.dtype), jnp.ones(len(C), bool))
+        belief, correction = SquareRoot.like(prior, C.dtype).update(exact)
+        (P, directions), onto = belief.moments(), adjoint(self.basis)
+        # A prior that is certain of something else must not pass.
+        z = jnp.where(correction.ok, onto @ belief.mean, jnp.nan)
+        P = hermitian(onto @ P @ self.basis)
+        directions = _packed(product(onto, directions), (directions != 0).any(axis=0), len(z))
+        start = prior.start and Start.spanning(z, directions)
+        return self.holding(type(prior)(z, P, start).with_cov(P))
+
+
+class Constrained(Belief):
+    """A belief about b that is held as one about z."""
+
+    mean: Inexact[Array, "n k"]
+    free: Belief
+    surface: Surface
+
+    def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n free"]]:
+        (P, directions), basis = self.free.moments(), self.surface.basis
+        return hermitian(basis @ P @ adjoint(basis)), product(basis, directions)
+
+    def with_start(self) -> Self:
+        return replace(self, free=self.free.with_start())
+
+    @property
+    def cov(self) -> Inexact[Array, "n n"]:
+        P, directions = self.moments()
+        return with_infinite(P, diffuse.states(directions))
+
+    @property
+    def identified(self) -> Bool[Array, ""]:
+        return self.free.identified
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.free.ok
+
+    def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
+        return self.free.project(self.surface.regressors(H))
+
+    def discount(self, factor: Float[Array, ""]) -> Self:
+        return replace(self, free=self.free.discount(factor))
+
+    def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
+        return replace(self, free=self.free.discount_along(self.surface.regressors(x), factor))
+
+    def restart(self, cov: Inexact[Array, "n n"]) -> Self:
+        basis = self.surface.basis
+        given = inverse(adjoint(basis) @ inverse(cov)[0] @ basis)[0]
+        return replace(self, free=self.free.restart(given))
+
+    def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
+        surface = self.surface
+        free, parts = self.free.observe_each(surface.regressors(H), surface.measurement(white))
+        belief = replace(self, mean=surface.holding(free).mean, free=free)
+        return belief, parts._replace(gain=parts.gain @ surface.basis.T)
+
+
+def free_part(belief: Belief) -> Belief:
+    """The belief that is in one of the forms: that about z, if there are constraints."""
+    return belief.free if isinstance(belief, Constrained) else belief
+
+
+def with_free_part(belief: Belief, free: Belief) -> Belief:
+    return belief.surface.holding(free) if isinstance(belief, Constrained) else free
+
+
+def surface_of(belief: Belief) -> Surface | None:
+    return belief.surface if isinstance(belief, Constrained) else None
+
+
+def _packed(matrix: Array, kept: Bool[Array, " n"], size: int) -> Array:
+    """The columns that are `kept`, in order, and then zeros up to `size`."""
+    places = kept[:, None] & (kept.cumsum()[:, None] == jnp.arange(1, size + 1)[None, :])
+    return matrix @ places.astype(matrix.dtype)
