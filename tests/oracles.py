@@ -138,3 +138,49 @@ def statsmodels_smoother(F, H, Q, R, y, prior=None):
         peer[name] = np.array(matrix)
     peer.initialize_known(*prior) if prior else peer.initialize_diffuse()
     return peer.smooth()
+
+
+def on_circle(angle):
+    return np.angle(np.exp(1j * np.asarray(angle)))
+
+
+def sigma_moments(f, mean, cov, alpha=1.0, beta=2.0, kappa=0.0):
+    """The unscented mean and covariance of f, and its covariance with x, by weighted sums."""
+    n, size = len(mean), alpha**2 * (len(mean) + kappa)
+    steps = np.sqrt(size) * np.linalg.cholesky(cov).T
+    offsets = np.vstack([np.zeros(n), steps, -steps])
+    values = np.array([np.atleast_1d(f(mean + x)) for x in offsets])
+    weights = np.r_[1 - n / size, np.full(2 * n, 0.5 / size)]
+    changes = values - (value := weights @ values)
+    weights[0] += 1 - alpha**2 + beta
+    return value, (weights * changes.T) @ changes, (weights * offsets.T) @ changes
+
+
+def sigma_filter(f, h, Q, R, y, mean, cov, weigh=lambda d, m: 1.0, **spread):
+    """The unscented filter's moments, its smoother's, and its Gaussian log-likelihood."""
+    filtered, predicted, loglik = [], [], 0.0
+    for row in y:
+        mean, cov, cross = sigma_moments(f, mean, cov, **spread)
+        predicted.append((mean, cov := cov + Q, cross))
+        if (seen := ~np.isnan(row)).any():
+            value, S, cross = sigma_moments(lambda x, i=seen: h(x)[i], mean, cov, **spread)
+            error, noise = row[seen] - value, R[np.ix_(seen, seen)]
+            loglik += scipy.stats.multivariate_normal(cov=S + noise).logpdf(error)
+            S += noise / weigh(np.sqrt(error @ np.linalg.solve(S + noise, error)), seen.sum())
+            K = cross @ np.linalg.inv(S)
+            mean, cov = mean + K @ error, cov - K @ S @ K.T
+        filtered.append((mean, cov))
+    smoothed = filtered[-1:]
+    for (x, P), (ahead, wide, cross) in zip(filtered[-2::-1], predicted[:0:-1], strict=True):
+        G, (later, narrow) = cross @ np.linalg.inv(wide), smoothed[0]
+        smoothed.insert(0, (x + G @ (later - ahead), P + G @ (narrow - wide) @ G.T))
+    return *(tuple(map(np.array, zip(*x, strict=True))) for x in (filtered, smoothed)), loglik
+
+
+def constrained_fit(X, y, C, d, weights=1.0, prior=(0.0, 0.0)):
+    """Coefficients and covariance by Lagrange multipliers. `prior` is (mean, precision)."""
+    keep, n = ~np.isnan(X).any(axis=1) & ~np.isnan(y), X.shape[1]
+    XW, A = X[keep].conj().T * np.broadcast_to(weights, len(y))[keep], prior[1] * np.ones((n, n))
+    system = np.block([[XW @ X[keep] + A, C.conj().T], [C, np.zeros((len(C), len(C)))]])
+    inverse = np.linalg.inv(system)
+    return inverse[:n] @ np.r_[XW @ y[keep] + A @ (prior[0] * np.ones(n)), d], inverse[:n, :n]

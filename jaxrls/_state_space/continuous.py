@@ -66,7 +66,7 @@ def discretize(
         [[1.0, 2.0], [0.0, 1.0]] [[8.0, 6.0], [6.0, 6.0]]
     """
     given = {"A": A, "process_cov": process_cov, "dt": dt, "control": control}
-    given = unwrap({name: per_step.optional(name, x) for name, x in given.items()})
+    given = {name: unwrap(per_step.optional(name, x)) for name, x in given.items()}
     varying = {name: x for name, x in given.items() if isinstance(x, PerStep)}
     if len(set((lengths := {k: len(entries(x)) for k, x in varying.items()}).values())) > 1:
         raise checks.wrong("The PerSteps", "have one length", lengths)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base import Samples, Value, Varying, as_read, checks, function, per_step, release, unwrap
+from .._filtering.driver import stages_of
 from .._filtering.gaussian import Gaussian, as_prior
 from .._filtering.innovation import Linearization, PendingInnovation
 from .._filtering.rule import Rule, as_rule
@@ -61,7 +62,7 @@ class Nonlinear(StateSpace):
         self.robust = as_rule(robust)
         self.angles = as_indices("angles", angles)
         self.state_angles = as_indices("state_angles", state_angles)
-        unwrap(self)._stages().check()
+        stages_of(unwrap(self)).check()
 
     @property
     def transition(self) -> Callable:
