@@ -6,13 +6,15 @@ import sys
 
 import jax
 
-from . import first_calls, harness, kalman, rls
+from . import first_calls, harness, kalman, nonlinear, rls
 
 # name: the work, the peer, the race
 ROWS = {
     "filter": ("Kalman filter, 4 states", "dynamax", lambda: kalman.filtering(4, 2, 50_000)),
     "smoother": ("Smoother, 4 states", "dynamax", kalman.smoothing),
     "gradient": ("Likelihood and gradient", "dynamax", lambda: kalman.likelihood(True)),
+    "extended": ("Extended filter, 4 states", "dynamax", lambda: nonlinear.filtering(False)),
+    "unscented": ("Unscented filter, 4 states", "dynamax", lambda: nonlinear.filtering(True)),
     "filter16": ("Filter, 16 states", "dynamax", lambda: kalman.filtering(16, 4, 10_000)),
     "filter64": ("Filter, 64 states", "dynamax", lambda: kalman.filtering(64, 16, 1000)),
     "gaps16": ("16 states, with gaps", "statsmodels", lambda: kalman.with_gaps(16, 4, 10_000)),

@@ -1,8 +1,11 @@
+import gc
 import os
 
 # Each test process has one core, and the oracles' threads would only fight over it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes objects by the million, and collecting as often as usual takes a tenth of the time.
+gc.set_threshold(100_000, 20, 20)
 
 import jax  # noqa: E402
 

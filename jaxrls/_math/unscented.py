@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._execution import one_triangle
 from . import circle
 from .numerics import beyond_last_bits, divide, ldl, outer, root, substitute
 
@@ -66,13 +67,14 @@ class SigmaPoints(NamedTuple):
         """
         n, changes = len(self.center), unwind(values - values[:1])
         ahead, behind = changes[1 : n + 1], changes[n + 1 :]
-        slopes = divide(ahead - behind, (2 * self.radius * self.scales)[:, None])
+        slopes = (ahead - behind) * divide(0.5, self.radius * self.scales)[:, None]
         matrix = substitute(self.L.T, slopes, lower=False).T
         # A straight line must leave nothing, or its rounding would pass for noise.
-        size = jnp.abs(values).max(axis=0) + jnp.abs(matrix) @ jnp.abs(self.center)
-        bends = beyond_last_bits((ahead + behind) / 2, size[None, :]) / self.radius
-        shift = bends.sum(axis=0) / self.radius
-        return values[0] + shift, matrix, bends.T @ bends + self.excess * outer(shift, shift)
+        size = jnp.abs(ahead) + (jnp.abs(values[0]) + jnp.abs(matrix) @ jnp.abs(self.center))[None]
+        bends, share = beyond_last_bits(ahead + behind, 2 * size), 0.5 / self.radius**2
+        shift = share * bends.sum(axis=0)
+        misfit = share / 2 * (bends.T @ bends) + self.excess * outer(shift, shift)
+        return values[0] + shift, matrix, one_triangle(misfit)
 
 
 def on_circle(angles: tuple[int, ...], expected: Array | float = 0.0) -> Callable[[Array], Array]:
