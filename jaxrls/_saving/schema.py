@@ -146,7 +146,7 @@ _PLAIN: list[list[type]] = [
     [basis.Sigmoid, basis.Step, Gaussian, PerStep, Start, Verdict, beliefs.Innovation],
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
     [Excitation, forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
-    [robust.Huber, robust.StudentT, Streaks, Constrained, Surface, continuous.Discretized],
+    [robust.Huber, robust.StudentT, Constrained, Surface, continuous.Discretized],
     [lms.LMS, RecursiveResult, curve.CurveResult],
     [
         extended.ExtendedKalman,
@@ -164,7 +164,8 @@ _KINDS = [
     *(_flat(cls, {"_raw": "unconstrained"}) for cls in _WRAPPERS),
     *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
     _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"]), independent=0),
-    _flat(robust.Gate, patience=REQUIRED),
+    _flat(robust.Gate, patience=lambda _: robust.Gate().patience),
+    _flat(Streaks, surprises=None),
     _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     _flat(LinearResult, basis=None),
     _flat(lstsq.LstsqResult, basis=None, surface=None),

@@ -172,6 +172,34 @@ def guards():
     return {"halves": halves, "named": named, "masked": np.ma.masked_less([1.0, -1, 2], 0)}
 
 
+def sensors():
+    """Streams with a rule, angles or constraints, cut while an outlier has the rule on its guard."""
+    (X, y), Y = regression(), state_space()[-1]
+    spike, robust = 40.0 * (np.arange(T) >= 8), jaxrls.robust
+    angles = {"angles": [1], "state_angles": [0], "prior": Gaussian([0.1] * N, 1.0)}
+    return {
+        "gate": (RLS(0.9, robust=robust.Gate(), constraints=([1, 1, 0], 3.0)), (X, y + spike)),
+        "huber": (Kalman(1.0, 1.0, 0.1, 1.0, robust=robust.Huber()), (X[:, 0] + spike,)),
+        "student": (
+            jaxrls.UnscentedKalman(swing, sense, 0.1, 0.5, robust=robust.StudentT(), **angles),
+            (Y, y),
+        ),
+    }
+
+
+def sensor_file():
+    saved = {
+        name: {
+            "model": model,
+            "state": run(model, data, None, 0, STOPS[-1]).state,
+            "whole": run(model, data, None, 0, T),
+        }
+        for name, (model, data) in sensors().items()
+    }
+    fit = jaxrls.lstsq(*regression(), constraints=([1, 1, 0], 3.0))
+    return saved | {"lstsq": fit, "steps": jaxrls.discretize(-1.0, 1.0, PerStep([0.5, 1.0]))}
+
+
 def run(model, data, state, start, stop):
     """Samples `start` to `stop`, padded so that each stream compiles once."""
     order = np.roll(np.arange(T), -start)
@@ -228,7 +256,7 @@ def write(version):
         saved[name] = {"model": model, "data": data, "states": states, "whole": whole}
     others = results()
     files = {"streams": saved, "others": others, "checkpoint": checkpoint(saved, others)}
-    for kind, tree in {**files, "guards": guards()}.items():
+    for kind, tree in {**files, "guards": guards(), "sensors": sensor_file()}.items():
         if not (path := KEPT / f"{kind}-{version}.npz").exists():
             jaxrls.save(path, tree)
 

@@ -137,6 +137,22 @@ def test_guards_labels_and_masks_go_on(version):
         saved["named"].predict(pd.DataFrame(np.ones((2, 3)), columns=["b", "a", "c"]))
 
 
+@pytest.mark.slow
+def test_rules_angles_and_constraints_go_on():
+    like = {name: {"model": model} for name, (model, _) in kept.sensors().items()}
+    saved, stop = load(KEPT / "sensors-3.npz", like=like), STOPS[-1]
+    for name, (original, data) in kept.sensors().items():
+        model, state, whole = (saved[name][key] for key in ("model", "state", "whole"))
+        same(model, original)
+        out = kept.run(model, data, state, stop, T)
+        close(
+            (estimate(out)[: T - stop], out.weight[: T - stop]),
+            (estimate(whole)[stop:], whole.weight[stop:]),
+        )
+    close(saved["lstsq"].state.coef, saved["lstsq"].coef)
+    close(saved["steps"].transition.array, np.exp([-0.5, -1]))
+
+
 def test_the_first_files_still_open_and_work():
     models, states, fits = (
         load(KEPT / f"{kind}-1.npz") for kind in ("models", "states", "results")
