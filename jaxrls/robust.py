@@ -5,14 +5,15 @@ sample's noise covariance is divided by that weight.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ._base import Learnable, checks, parameter
 from ._base.convert import owned
-from ._filtering.rule import Rule
+from ._filtering.rule import Rule, Tally
 from ._math.numerics import divide
 from ._math.special import log_chi_square_tail, log_gamma, log_of_sum, log_rising
 
@@ -31,7 +32,8 @@ class Gate(Rule):
     Args:
         threshold: How many standard deviations are too far. For a vector, the distance that is
             as improbable.
-        patience: How many samples in a row it may reject. Missing ones do not count.
+        patience: How many samples in a row it may reject. Missing ones do not count. With `inf`
+            it never relents.
 
     Raises:
         ValueError: If `threshold` is not one positive number, or `patience` is not a positive
@@ -51,6 +53,8 @@ class Gate(Rule):
 
     def __init__(self, threshold: Learnable = 3.0, patience: int | Array = 5):
         self.threshold = parameter("threshold", threshold)
+        if patience is None:
+            raise TypeError("patience must be a positive integer, or inf, but got None.")
         self.patience = jnp.asarray(owned(patience))
 
     def weight(self, distance: Float[Array, ""], m: np.ndarray) -> Float[Array, "*m"]:
@@ -58,17 +62,18 @@ class Gate(Rule):
         within = log_chi_square_tail(_squarable(distance) ** 2, m) >= usual
         return jnp.where(m == 1, distance <= self.threshold, within).astype(distance.dtype)
 
-    def _relent(self, weight: Array, tally: Int[Array, ""]) -> tuple[Array, Int[Array, ""]]:
+    def _relent(self, weight: Array, distance: Array, tally: Tally) -> tuple[Array, Tally]:
         believes, rejected = -tally >= self.patience, jnp.maximum(-tally, 0)
         after = jnp.where(weight > 0, 0, -rejected - ~believes)
         return jnp.where(believes, 1, weight), after
 
     def _check(self) -> checks.Flag:
         checks.scalar("patience", self.patience)
-        must = "a positive integer"
-        valid = checks.require(
-            "patience", self.patience, lambda _, x: (x >= 1) & (x % 1 == 0), must
-        )
+
+        def whole(xp: Any, x: Any) -> Any:
+            return (x >= 1) & (xp.floor(x) == x)
+
+        valid = checks.require("patience", self.patience, whole, "a positive integer")
         return valid & _check_positive("threshold", self.threshold)
 
 

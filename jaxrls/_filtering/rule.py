@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from .._base.parameters import Checked
 from .._math.belief import Correction
 from .._math.numerics import divide, length
 
-#: A sample disagrees with the estimate if its weight is below this.
-SLIGHT = 0.1
+Tally: TypeAlias = Int[Array, ""]
+#: A sample speaks against the start if its weight is below this, and its distance above that.
+SLIGHT, FAR = 0.1, 6
 #: A start is confirmed, or given up, when the samples on one side outnumber the others by this.
 MAJORITY = 20
 
@@ -25,8 +26,9 @@ class Rule(Checked):
     Its fields may be arrays or wrappers; its methods see plain values.
 
     Nothing can judge the samples that a filter starts from, and one may be an outlier. So the
-    start is on trial until the samples with a weight of 0.1 or more lead the others by 20. If they
-    fall 20 behind instead, the sensor is believed: the others get a weight of 1.
+    start is on trial until the samples for it, or against it, lead by 20. One is against it if its
+    weight is below 0.1 and its distance above 6. If those win, they get a weight of 1 until the
+    sensor and the estimate first agree.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -65,12 +67,12 @@ class Rule(Checked):
         """
         return None
 
-    def _relent(self, weight: Array, tally: Int[Array, ""]) -> tuple[Array, Int[Array, ""]]:
-        """The weight to use, lest the rule lock itself out, and a tally, which starts from zero."""
-        agrees = weight >= SLIGHT
-        after = jnp.where(agrees | (tally >= MAJORITY), tally + 1, tally - 1)
-        weight = jnp.where(~agrees & (tally <= -MAJORITY), 1, weight)
-        return weight, jnp.clip(after, -MAJORITY, MAJORITY)
+    def _relent(self, weight: Array, distance: Array, tally: Tally) -> tuple[Array, Tally]:
+        """The weight to use, lest the rule lock itself out, and the tally, which starts from zero."""
+        against, given_up = (weight < SLIGHT) & (distance > FAR), tally <= -MAJORITY
+        settled = (tally >= MAJORITY) | (given_up & ~against)
+        after = jnp.where(settled, MAJORITY, jnp.maximum(tally + 1 - 2 * against, -MAJORITY))
+        return jnp.where(given_up & against, 1, weight), after.astype(tally.dtype)
 
 
 class Streaks(NamedTuple):
@@ -82,7 +84,7 @@ class Streaks(NamedTuple):
             estimate of the noise.
     """
 
-    tally: Int[Array, ""]
+    tally: Tally
     surprises: Int[Array, " k"] | None = None
 
 
@@ -94,7 +96,7 @@ class Judgement(NamedTuple):
 
     weight: Float[Array, ""]
     trial: Correction
-    tally: Int[Array, ""]
+    tally: Tally
     noise: Float[Array, " k"] | None
 
     def scores(self, applied: Correction) -> Correction:
@@ -118,9 +120,7 @@ def poor_likelihood(rule: Rule) -> str:
     return rule._poor_likelihood
 
 
-def judge(
-    rule: Rule, trial: Correction, tally: Int[Array, ""], noise: Array | None = None
-) -> Judgement:
+def judge(rule: Rule, trial: Correction, tally: Tally, noise: Array | None = None) -> Judgement:
     """Weigh the components that are scored. A sample that has none keeps a weight of one.
 
     If the trial's variances are in units of some `noise`, that is given too.
@@ -131,6 +131,7 @@ def judge(
     distance = math.sqrt(halves) * (length(errors) if errors.size > 1 else jnp.abs(errors[0]))
     counts = np.arange(1, errors.size + 1, dtype=distance.dtype)
     count = trial.scored.sum(dtype=distance.dtype)
+    distance = jnp.where(count > 0, distance, 1)  # A rule need have no derivative at zero.
 
     def of_count(values: Array) -> Array:
         return jnp.where(counts == count, values, 0).sum().astype(distance.dtype)
@@ -142,7 +143,7 @@ def judge(
         terms = jnp.where(trial.scored, divide(of_count(density), count) - spread, 0)
         own = own._replace(terms=terms)
     # A weight that is all but zero would make the noise overflow.
-    weight, after = rule._relent(jnp.where(weight < eps(weight) ** 2, 0, weight), tally)
+    weight, after = rule._relent(jnp.where(weight < eps(weight) ** 2, 0, weight), distance, tally)
     return Judgement(
         jnp.where(count > 0, weight, 1), own, jnp.where(count > 0, after, tally), noise
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import diagonal_matrix, eps
 from .._execution import inlined, loop
+from .diffuse import states
 from .numerics import divide, ldl, log_of_product, outer, root, substitute
 
 
@@ -116,9 +117,10 @@ class Belief(eqx.Module):
         return self
 
     @property
-    @abc.abstractmethod
     def cov(self) -> Inexact[Array, "n n"]:
         """The covariance, with `inf` on the diagonal for the states still unknown."""
+        P, directions = self.moments()
+        return with_infinite(P, states(directions))
 
     @property
     @abc.abstractmethod

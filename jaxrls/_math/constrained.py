@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import replace
 from .._execution import scan
-from . import diffuse
-from .belief import Belief, Measurement, ScalarUpdate, with_infinite
+from .belief import Belief, Measurement, ScalarUpdate
 from .forms import CovarianceForm, SquareRoot
 from .numerics import (
     adjoint,
@@ -141,11 +140,6 @@ class Constrained(Belief):
 
     def with_start(self) -> Self:
         return replace(self, free=self.free.with_start())
-
-    @property
-    def cov(self) -> Inexact[Array, "n n"]:
-        P, directions = self.moments()
-        return with_infinite(P, diffuse.states(directions))
 
     @property
     def identified(self) -> Bool[Array, ""]:

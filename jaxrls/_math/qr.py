@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._base import eps, replace
 from .._execution import loop
 from . import diffuse
-from .belief import BeliefForm, Measurement, ScalarUpdate, with_infinite
+from .belief import BeliefForm, Measurement, ScalarUpdate
 from .numerics import abs2, adjoint, divide, ldl, outer, substitute
 from .stuck import Excitation
 from .triangle import Triangle, smallest
@@ -66,11 +66,6 @@ class QR(BeliefForm):
     def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
         V, directions = self.triangle.inverse()
         return divide(V, self.triangle.d[None, :]) @ adjoint(V), directions
-
-    @property
-    def cov(self) -> Inexact[Array, "n n"]:
-        P, directions = self.moments()
-        return with_infinite(P, diffuse.states(directions))
 
     @property
     def identified(self) -> Bool[Array, ""]:
