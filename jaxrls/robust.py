@@ -50,6 +50,7 @@ class Gate(Rule):
     threshold: Array
     patience: Array
     _poor_likelihood = "A Gate leaves what it rejects unscored, which rewards too little noise"
+    _rejects = True
 
     def __init__(self, threshold: Learnable = 3.0, patience: int | Array = 5):
         self.threshold = parameter("threshold", threshold)

@@ -25,11 +25,18 @@ from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
 from .._execution import compiled, over_batch, staged
-from .._filtering.constraints import Constraints, as_constraints, check_constraints, equations
+from .._filtering.constraints import (
+    Constraints,
+    as_constraints,
+    check_constraints,
+    check_names,
+    equations,
+    names_of,
+)
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
 from .._filtering.state import Carry
-from .._math.constrained import Surface
-from .._math.numerics import abs2, adjoint, divide
+from .._math.constrained import Surface, favouring_small
+from .._math.numerics import abs2, divide
 from .._math.qr import QR
 from .._math.solve import solve
 from .._math.statistics import Statistic
@@ -121,10 +128,11 @@ def lstsq(
     if V is not None:
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
-    constraints, independent = as_constraints(constraints)
-    out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(constraints), independent)
+    held, independent = as_constraints(constraints)
+    out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(held), independent)
     _warn_of_lost_rows(data)
     labels = of_tables(X=X, y=y, weights=weights, noise_cov=noise_cov)
+    check_names(names_of(constraints), labels)
     overflow = "the coefficients overflowed. Rescale the data"
     return heard(out, data, labels, lambda: fault_of_basis(release(basis), data) or overflow)
 
@@ -160,7 +168,7 @@ class Problem(NamedTuple):
 
 def problem_of(fit: LstsqResult) -> Problem:
     coef = fit.coef.reshape(len(fit.coef), -1)
-    coef = adjoint(fit._surface.basis) @ coef if fit._surface else coef
+    coef = fit._surface.free_rows(coef) if fit._surface else coef
     return Problem(fit._samples, fit._weights, fit._given_noise, coef)
 
 
@@ -197,7 +205,9 @@ def _lstsq(
             factor = jnp.linalg.cholesky(V).astype(X.dtype)
             samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
 
-    surface = held and Surface.of(*equations(held, (n, k), X.dtype), independent)
+    surface = held and Surface.of(
+        *equations(held, (n, k), X.dtype), independent, favouring_small(X)
+    )
     first = _leading(prior, ridge, (n, k), X.dtype, surface)
     samples = surface.samples(samples) if surface else samples
     samples = jnp.concatenate([*(x.equations() for x in first), samples])
@@ -207,7 +217,7 @@ def _lstsq(
     freedom = ((every_weight > 0).sum() - solution.rank).astype(w.dtype)
     squares = every_weight @ abs2(samples[:, -k:] - samples[:, :-k] @ solution.coef)
     estimate = jnp.where(freedom > 0, divide(squares, freedom), jnp.inf)
-    solution = solution.mapped(*surface) if surface else solution
+    solution = solution.mapped(surface.origin, surface.basis) if surface else solution
     coef, valid = solution.coef, valid & check_constraints(held, independent)
     cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
     return LstsqResult(
@@ -230,17 +240,15 @@ def _leading(
     prior: Any, ridge: Array, shape: tuple[int, int], dtype: Any, surface: Surface | None
 ) -> tuple[Triangle, Triangle]:
     """The prior and the penalty, as further samples of the coordinates that are free."""
-
-    def penalty(n: int) -> Triangle:
-        return Triangle(jnp.broadcast_to(ridge, (n,)), jnp.zeros((n, n + shape[1]), dtype))
-
-    start = to_belief(QR, prior, shape, dtype).triangle
+    (n, k), start = shape, to_belief(QR, prior, shape, dtype).triangle
+    penalty = Triangle(jnp.broadcast_to(ridge, (n,)), jnp.zeros((n, n + k), dtype))
     if surface is None:
-        return start, penalty(shape[0])
-    # Those coordinates are orthonormal, so an even penalty stays as it is.
-    even = ridge.ndim == 0
-    ridged = penalty(surface.basis.shape[1]) if even else surface.triangle(penalty(shape[0]))
-    return surface.triangle(start), ridged
+        return start, penalty
+    if ridge.ndim:
+        return surface.triangle(start), surface.triangle(penalty)
+    # Kept out of the factoring, an even penalty has a derivative at zero too.
+    even = surface.triangle(penalty._replace(d=jnp.ones_like(start.d)))
+    return surface.triangle(start), even._replace(d=ridge * even.d)
 
 
 @compiled

@@ -200,6 +200,15 @@ def _transpose(
     return [summed.get(j) for j in range(len(args))]
 
 
+def _to_low_level(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **rest: Any) -> Any:
+    """Newer JAX keeps some functions, such as `interp`, whole until all derivatives are taken."""
+    lowered = vars(pe)["lower_jaxpr2"](_spelled_out(jaxpr, moved))
+    jaxpr, consts = _opened(lowered, rest["brief"])
+    batch = tuple((size, mapped + (False,) * len(consts)) for size, mapped in batch)
+    rest["common"] = Common()
+    return program_p.bind(*args, *consts, jaxpr=jaxpr, moved=(), batch=batch, **rest)
+
+
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
     eqn = next(x for x in rest if isinstance(x, core.JaxprEqn))  # Its place varies by version.
     if not any(used):
@@ -227,6 +236,7 @@ def _eager(*args: Array, **params: Any) -> list[Array]:
 
 program_p.def_impl(_as_traced(_eager))
 program_p.def_abstract_eval(_abstract)
+vars(program_p)["to_lojax"] = _as_traced(_to_low_level)
 mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, False)))
 mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, True)), platform="cpu")
 batching.primitive_batchers[program_p] = _vmap

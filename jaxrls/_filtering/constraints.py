@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._base import Learnable, checks, common_dtype, is_concrete, parameter, unwrap
+from .._base.labels import Labels, of_query
 from .._execution import compiled
 from .._math.belief import Belief
 from .._math.constrained import Echelon, surface_of
@@ -30,7 +31,7 @@ def as_constraints(constraints: Any) -> tuple[Any, int]:
         C, d = unwrap(pair)
         rows, n = C.shape if C.ndim == 2 else (1, C.size)
         if C.ndim not in (1, 2) or d.ndim > 2 or (d.ndim and len(d) != rows):
-            must, got = "have shapes (r, n) and (r,)", f"{C.shape} and {d.shape}"
+            must, got = "have an entry of d for each row of C", f"shapes {C.shape} and {d.shape}"
             raise checks.wrong("constraints", must, got)
         if not rows:
             return None, 0
@@ -47,6 +48,19 @@ def check_constraints(pair: Any, rank: int) -> checks.Flag:
     found, consistent = _survey(*pair)
     fault = "constraints contradict each other: no coef has C · coef = d. Drop or correct a row."
     return valid & checks.refuse_unless(consistent, fault) & (found == rank)
+
+
+def names_of(constraints: Any) -> Labels:
+    """The names of the coefficients, as those of X, if C is a frame or a row of one."""
+    return Labels() if constraints is None else of_query(constraints[0])
+
+
+def check_names(named: Labels, data: Labels) -> None:
+    """Refuse a C whose columns are those of X in another order."""
+    ours, theirs = (list(x.columns.get("X", ())) for x in (named, data))
+    if ours != theirs and sorted(ours) == sorted(theirs):
+        fault = f"constraints' C has the columns {ours}, but X has {theirs}"
+        raise ValueError(f"{fault}. They are taken by position, so put them in the same order.")
 
 
 def equations(
@@ -68,7 +82,7 @@ def check_continued(pair: Any, rank: int, belief: Belief) -> checks.Flag:
     fault = "state was made under other constraints than this model's. Give both the same."
     if pair is None or (surface := surface_of(belief)) is None:
         return checks.refuse_unless(pair is None and surface_of(belief) is None, fault)
-    parts = *unwrap(pair), *surface
+    parts = *unwrap(pair), surface.origin, surface.basis
     xp: Any = np if all(map(is_concrete, parts)) else jnp
     C, d, origin, basis = map(xp.asarray, parts)
     C, (n, free) = xp.atleast_2d(C), basis.shape[-2:]
@@ -92,5 +106,5 @@ def _survey(C: Array, d: Any) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The rank of C, and whether the equations have a solution."""
     dtype = common_dtype(C, d)
     C, d = (jax.lax.stop_gradient(x).astype(dtype) for x in _as_matrices(C, d))
-    echelon = Echelon.of(C, d, min(C.shape))
+    echelon = Echelon.of(C, d, min(C.shape), jnp.ones(C.shape[1], C.real.dtype))
     return echelon.rank, echelon.consistent

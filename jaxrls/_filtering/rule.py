@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base import eps, unwrap
+from .._base import checks, eps, is_concrete, unwrap
 from .._base.parameters import Checked
 from .._math.belief import Correction
 from .._math.numerics import divide, length
@@ -26,9 +26,8 @@ class Rule(Checked):
     Its fields may be arrays or wrappers; its methods see plain values.
 
     Nothing can judge the samples that a filter starts from, and one may be an outlier. So the
-    start is on trial until the samples for it, or against it, lead by 20. One is against it if its
-    weight is below 0.1 and its distance above 6. If those win, they get a weight of 1 until the
-    sensor and the estimate first agree.
+    start is on trial until the samples for it lead by 20. One is against it if its
+    weight is below 0.1 and its distance above 6. While those lead by 20, they get a weight of 1.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -44,6 +43,8 @@ class Rule(Checked):
 
     #: Why a model cannot be learned by this rule's likelihood, if it cannot.
     _poor_likelihood: ClassVar[str] = ""
+    #: Whether it leaves outliers out altogether.
+    _rejects: ClassVar[bool] = False
 
     @abc.abstractmethod
     def weight(self, distance: Float[Array, ""], m: np.ndarray) -> Float[Array, "*m"]:
@@ -68,11 +69,10 @@ class Rule(Checked):
         return None
 
     def _relent(self, weight: Array, distance: Array, tally: Tally) -> tuple[Array, Tally]:
-        """The weight to use, lest the rule lock itself out, and the tally, which starts from zero."""
-        against, given_up = (weight < SLIGHT) & (distance > FAR), tally <= -MAJORITY
-        settled = (tally >= MAJORITY) | (given_up & ~against)
-        after = jnp.where(settled, MAJORITY, jnp.maximum(tally + 1 - 2 * against, -MAJORITY))
-        return jnp.where(given_up & against, 1, weight), after.astype(tally.dtype)
+        """The weight to use, lest the rule lock itself out, and the tally, which starts at zero."""
+        against = (weight < SLIGHT) & (distance > FAR) & (tally < MAJORITY)
+        after = jnp.clip(jnp.where(against, tally - 1, tally + 1), -MAJORITY, MAJORITY)
+        return jnp.where(against & (tally <= -MAJORITY), 1, weight), after
 
 
 class Streaks(NamedTuple):
@@ -80,12 +80,11 @@ class Streaks(NamedTuple):
 
     Attributes:
         tally: The rule's own count of them. It is negative while they disagree with the estimate.
-        surprises: For each output of a regression, how many in a row were too wild for its
-            estimate of the noise.
+        readings: The `Readings` of a regression.
     """
 
     tally: Tally
-    surprises: Int[Array, " k"] | None = None
+    readings: Any = None
 
 
 class Judgement(NamedTuple):
@@ -118,6 +117,12 @@ def as_rule(robust: Any) -> Rule | None:
 
 def poor_likelihood(rule: Rule) -> str:
     return rule._poor_likelihood
+
+
+def warn_if_powerless(rule: Rule, noise_cov: Array) -> None:
+    if not rule._rejects and is_concrete(noise_cov) and not np.any(noise_cov):
+        fault = "A weight divides the noise, but the model has none, so outliers count in full"
+        checks.warn(f"{fault}. Give it some noise, or use a Gate.")
 
 
 def judge(rule: Rule, trial: Correction, tally: Tally, noise: Array | None = None) -> Judgement:

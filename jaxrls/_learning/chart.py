@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import eps
 from .._base.parameters import Covariance, Positive, UnitInterval
+from .._filtering.rule import Rule
 
 Vector = Float[Array, " p"]
 #: The logarithm of a scale; a logit; a covariance's direction; a plain number; or a placeholder.
@@ -29,6 +30,7 @@ class Chart:
         kinds: Each coordinate's.
         measured: The plain numbers whose unit is to be found from the loss.
         unit: A large step for each coordinate, as far as its starting value can tell.
+        of_rule: Those that belong to a robust rule.
     """
 
     def __init__(self, learned: PyTree):
@@ -36,9 +38,13 @@ class Chart:
         pieces = jax.tree.leaves(learned, _is_constrained)
         self.kinds = np.concatenate([_kinds(piece).ravel() for piece in pieces])
         sizes = np.array([_raw(piece).size for piece in pieces])
-        size_of_own, plain = np.repeat(sizes, sizes), (self.kinds == PLAIN) & ~_in_layers(learned)
+        size_of_own, plain = (
+            np.repeat(sizes, sizes),
+            (self.kinds == PLAIN) & ~_inside(learned, _is_layer),
+        )
         no_larger = np.searchsorted(np.sort(size_of_own[plain]), size_of_own, side="right")
         self.measured = plain & (no_larger <= MEASURED)
+        self.of_rule = _inside(learned, lambda x: isinstance(x, Rule))
         self.unit = jnp.concatenate([_unit(piece).ravel() for piece in pieces])
 
     def to_raw(self, x: Vector) -> Vector:
@@ -61,15 +67,16 @@ def _is_constrained(x: Any) -> bool:
     return isinstance(x, Positive | UnitInterval | Covariance) and bool(jax.tree.leaves(x))
 
 
-def _in_layers(learned: PyTree) -> np.ndarray:
-    """Marks a network's weights, which start in good units and go astray in measured ones."""
+def _is_layer(x: Any) -> bool:
+    """A network's weights start in good units, and go astray in measured ones."""
+    return type(x).__module__.startswith("equinox.nn.")
 
-    def is_layer(x: Any) -> bool:
-        return type(x).__module__.startswith("equinox.nn.")
 
-    nodes = jax.tree.leaves(learned, is_layer)
+def _inside(learned: PyTree, is_kind: Callable[[Any], bool]) -> np.ndarray:
+    """Marks the coordinates that belong to a node of some kind."""
+    nodes = jax.tree.leaves(learned, is_kind)
     sizes = [sum(x.size for x in jax.tree.leaves(node)) for node in nodes]
-    return np.repeat(list(map(is_layer, nodes)), sizes)
+    return np.repeat([is_kind(node) for node in nodes], sizes)
 
 
 def _raw(piece: Any) -> Array:

@@ -217,7 +217,15 @@ def _fit(
 
     may_vanish = frozen.kind is not losses.nll
     problem = Problem(
-        loss, frozen.differentiate, chart, frozen.size, tol, may_vanish, max_steps, report
+        loss,
+        frozen.differentiate,
+        chart,
+        frozen.size,
+        tol,
+        may_vanish,
+        frozen.robust,
+        max_steps,
+        report,
     )
     if batch_size is not None:
         on_batch = functools.partial(frozen.on_batch, batch_size)

@@ -41,6 +41,7 @@ class Objective:
         self.kind = loss
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
+        self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
         self.measurements: Any = self._measurements() if self.kind is losses.nll else None
 
     def __call__(self, x: Float[Array, " p"]) -> Float[Array, ""]:

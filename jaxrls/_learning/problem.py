@@ -61,6 +61,7 @@ class Problem(NamedTuple):
         size: What a change of the loss compares with, given the loss.
         tol: The share of that size which is negligible.
         may_vanish: Whether the loss may be one that is zero at a perfect fit.
+        robust: Whether it is the likelihood of a filter with a robust rule.
         max_steps: The most steps to take.
         report: Is told of the steps so far, and the best loss.
     """
@@ -71,6 +72,7 @@ class Problem(NamedTuple):
     size: Callable[[Scalar], Scalar]
     tol: Any
     may_vanish: bool
+    robust: bool
     max_steps: int
     report: Callable[[Int[Array, ""], Scalar], None]
 

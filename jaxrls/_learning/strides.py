@@ -44,6 +44,8 @@ class Strides(NamedTuple):
 
     def after(self, problem: Problem, here: Point, trial: Point) -> tuple[Self, Bool[Array, ""]]:
         """The next strides, and whether to go to the trial."""
+        if problem.robust:
+            here, trial = (_rising_together(problem, point) for point in (here, trial))
         is_log, moved = problem.chart.kinds == LOG, self.heading != 0
         lower = trial.finite & ~(trial.value > here.value + problem.noise(here))
         turns = (trial.finite & (self.move * trial.gradient > 0)) | (moved & ~is_log & ~lower)
@@ -62,3 +64,15 @@ class Strides(NamedTuple):
         heading = jnp.where(is_log, heading, jnp.where(shrinks, -1, 0)).astype(x.dtype)
         move = jnp.where(is_log, heading * length, x * jnp.expm1(heading * length))
         return type(self)(move, heading, length, turned), accept
+
+
+def _rising_together(problem: Problem, point: Point) -> Point:
+    """The point with one gradient for all the scales, while they are far too small as a whole.
+
+    Every sample is then an outlier. Left to themselves, they would find the optimum at which the
+    sensor has no noise, and the state follows it anywhere.
+    """
+    scales = (problem.chart.kinds == LOG) & ~problem.chart.of_rule
+    total = jnp.where(scales, point.gradient, 0).sum()
+    small = total < -problem.size(point.value) / 4
+    return point._replace(gradient=jnp.where(small, jnp.where(scales, total, 0), point.gradient))

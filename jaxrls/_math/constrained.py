@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import replace
+from .._base import eps, replace
 from .._execution import scan
 from .belief import Belief, Measurement, ScalarUpdate
 from .forms import CovarianceForm, SquareRoot
@@ -21,11 +21,8 @@ from .numerics import (
     hermitian,
     inverse,
     largest,
-    ldl,
     outer,
     product,
-    root,
-    substitute,
 )
 from .qr import QR
 from .start import Start
@@ -40,15 +37,18 @@ class Echelon(NamedTuple):
     pivots: Bool[Array, "r n"]
 
     @staticmethod
-    def of(C: Inexact[Array, "r n"], d: Inexact[Array, "r k"], rounds: int) -> "Echelon":
-        """With complete pivoting, for so many `rounds` or until only rounding is left of C."""
+    def of(C: Array, d: Array, rounds: int, favour: Float[Array, " n"]) -> "Echelon":
+        """For so many `rounds`, or until only rounding is left of C.
+
+        Each pivot is the largest entry that is left, times its column's `favour`.
+        """
         n, size = C.shape[1], jax.lax.stop_gradient(jnp.abs(C).max(axis=1, keepdims=True))
         rows = jnp.concatenate([C, d], axis=1) / jnp.where(size > 0, size, 1)
 
         def eliminate(so_far: tuple, _: Array) -> tuple[tuple, None]:
             (rows, pivots), magnitude = so_far
             left = jnp.where(pivots.any(axis=1, keepdims=True), 0, jnp.abs(rows[:, :n]))
-            pivot = largest(left.ravel()).reshape(left.shape)
+            pivot = largest((left * favour[None, :]).ravel()).reshape(left.shape)
             own = pivot.any(axis=1, keepdims=True)
             column = jnp.where(pivot.any(axis=0, keepdims=True), rows[:, :n], 0).sum(axis=1)
             row = divide(jnp.where(own, rows, 0).sum(0), jnp.where(own[:, 0], column, 0).sum())
@@ -70,21 +70,22 @@ class Echelon(NamedTuple):
 
 
 class Surface(NamedTuple):
-    """Where the constraints hold: the point nearest to zero, and orthonormal directions from it."""
+    """Where the constraints hold. z is the coefficients that are `free`, and the rest follow."""
 
     origin: Inexact[Array, "n k"]
     basis: Inexact[Array, "n free"]
+    free: Bool[Array, " n"]
 
     @staticmethod
-    def of(C: Inexact[Array, "r n"], d: Inexact[Array, "r k"], rank: int) -> "Surface":
-        """If no direction is free, one that is zero stands in."""
-        (rows, pivots), n = Echelon.of(C, d, rank), C.shape[1]
-        solved = pivots.T.astype(rows.dtype) @ rows
-        columns = jnp.eye(n, dtype=rows.dtype) - solved[:, :n]
-        columns = _packed(columns, ~pivots.any(axis=0), max(n - rank, 1))
-        L, squares = ldl(adjoint(columns) @ columns)
-        basis = adjoint(divide(substitute(L, adjoint(columns), lower=True), root(squares)[:, None]))
-        return Surface(solved[:, n:] - basis @ (adjoint(basis) @ solved[:, n:]), basis)
+    def of(C: Array, d: Array, rank: int, favour: Float[Array, " n"]) -> "Surface":
+        """Solved for the coefficients in `favour`. If none is free, a column of zeros stands in."""
+        (rows, pivots), n = Echelon.of(C, d, rank, favour), C.shape[1]
+        solved, free = pivots.T.astype(rows.dtype) @ rows, ~pivots.any(axis=0)
+        basis = _packed(jnp.eye(n, dtype=rows.dtype) - solved[:, :n], free, max(n - rank, 1))
+        return Surface(solved[:, n:], basis, free)
+
+    def free_rows(self, x: Inexact[Array, "n k"]) -> Inexact[Array, "free k"]:
+        return _packed(x.T, self.free, self.basis.shape[1]).T
 
     def holding(self, free: Belief) -> "Constrained":
         """The belief about b, given that about z."""
@@ -118,11 +119,10 @@ class Surface(NamedTuple):
             return self.holding(QR.holding(self.triangle(cast(QR, prior).triangle)))
         exact = Measurement(C, d, jnp.zeros(len(C), C.real.dtype), jnp.ones(len(C), bool))
         belief, correction = SquareRoot.like(prior, C.dtype).update(exact)
-        (P, directions), onto = belief.moments(), adjoint(self.basis)
+        P, directions = map(self.free_rows, belief.moments())
         # A prior that is certain of something else must not pass.
-        z = jnp.where(correction.ok, onto @ belief.mean, jnp.nan)
-        P = hermitian(onto @ P @ self.basis)
-        directions = _packed(product(onto, directions), (directions != 0).any(axis=0), len(z))
+        z, P = jnp.where(correction.ok, self.free_rows(belief.mean), jnp.nan), self.free_rows(P.T).T
+        directions = _packed(directions, (directions != 0).any(axis=0), len(z))
         start = prior.start and Start.spanning(z, directions)
         return self.holding(type(prior)(z, P, start).with_cov(P))
 
@@ -156,7 +156,10 @@ class Constrained(Belief):
         return replace(self, free=self.free.discount(factor))
 
     def discount_along(self, x: Inexact[Array, " n"], factor: Float[Array, ""]) -> Self:
-        return replace(self, free=self.free.discount_along(self.surface.regressors(x), factor))
+        """Along x as it is projected onto the surface."""
+        basis = self.surface.basis
+        x = self.surface.regressors(x) @ inverse(adjoint(basis) @ basis)[0]
+        return replace(self, free=self.free.discount_along(x, factor))
 
     def restart(self, cov: Inexact[Array, "n n"]) -> Self:
         basis = self.surface.basis
@@ -168,6 +171,16 @@ class Constrained(Belief):
         free, parts = self.free.observe_each(surface.regressors(H), surface.measurement(white))
         belief = replace(self, mean=surface.holding(free).mean, free=free)
         return belief, parts._replace(gain=parts.gain @ surface.basis.T)
+
+
+def favouring_small(X: Inexact[Array, "rows n"]) -> Float[Array, " n"]:
+    """The `favour` to solve for the coefficients of small regressors, where it is known which are.
+
+    Their regressors are subtracted from the others, and a large one would swamp those.
+    """
+    sizes = jax.lax.stop_gradient(jnp.abs(X).max(axis=0, initial=0))
+    most = jnp.where(sizes.any(), sizes.max(), 1)
+    return jnp.where(sizes > 0, most / jnp.maximum(sizes, eps(X) ** 2 * most), 0.5)
 
 
 def free_part(belief: Belief) -> Belief:

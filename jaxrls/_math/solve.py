@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base import eps
-from .numerics import adjoint, divide, hermitian, length, root
+from .numerics import adjoint, divide, hermitian, inverse, length, root, straight_through, zeroed
 
 #: `triangular` factors this many rows at a time, so that its rounding does not grow with them.
 BLOCK = 64
@@ -27,10 +27,12 @@ class Solution(NamedTuple):
     null: Inexact[Array, "n n"]
 
     def mapped(self, origin: Inexact[Array, "m k"], matrix: Inexact[Array, "m n"]) -> "Solution":
-        """The solution for origin + matrix · coef."""
+        """The solution for origin + matrix · coef, again of the least norm."""
         null, P = matrix @ self.null, hermitian(matrix @ self.P @ adjoint(matrix))
         unseen = jnp.abs(null) > eps(null) ** 0.5 * (jnp.abs(matrix) @ jnp.abs(self.null))
-        return Solution(origin + matrix @ self.coef, P, unseen.any(axis=1), self.rank, null)
+        coef, null = origin + matrix @ self.coef, zeroed(~unseen, null)
+        coef -= null @ (inverse(adjoint(null) @ null)[0] @ (adjoint(null) @ coef))
+        return Solution(coef, P, unseen.any(axis=1), self.rank, null)
 
 
 def solve(
@@ -48,15 +50,15 @@ def solve(
     coef, T, unseen, kept, undetermined = _factor(*jax.lax.stop_gradient((X, y, w)))
     Z = X @ T
     ZW = adjoint(Z) * w[None, :]
-    inverse = T @ jnp.linalg.inv(ZW @ Z + jnp.diag(~kept).astype(Z.dtype))
+    half = T @ jnp.linalg.inv(ZW @ Z + jnp.diag(~kept).astype(Z.dtype))
     slope = ZW @ (y - X @ coef)
-    coef += inverse @ (slope if tilt is None else slope - adjoint(T) @ tilt)
+    coef += half @ (slope if tilt is None else slope - adjoint(T) @ tilt)
 
-    null = unseen - inverse @ (ZW @ (X @ unseen))
+    null = unseen - half @ (ZW @ (X @ unseen))
     overlap = adjoint(null) @ null + jnp.diag(kept).astype(Z.dtype)
     shortest = jnp.eye(len(T), dtype=Z.dtype) - null @ jnp.linalg.solve(overlap, adjoint(null))
-    P = hermitian(inverse @ adjoint(T))
-    return Solution(shortest @ coef, P, undetermined, kept.sum(), unseen)
+    P = hermitian(half @ adjoint(T))
+    return Solution(shortest @ coef, P, undetermined, kept.sum(), straight_through(unseen, null))
 
 
 def implicit(condition: Callable[[Array], Array], solution: Float[Array, " n"]) -> Array:

@@ -4,18 +4,20 @@ With the residual taken for noise, that line has the transform's mean, covarianc
 cross-covariance. So the unscented filter is the ordinary one on that line.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._base import eps
 from .._execution import one_triangle
 from . import circle
 from .numerics import beyond_last_bits, divide, ldl, outer, root, substitute
 
 #: No sigma point strays further than this along an angle, or it would come round the other side.
 REACH = 3.0
+#: An angle lies on a line if it misses it by less than this.
+STRAIGHT = 0.5
 
 
 class SigmaPoints(NamedTuple):
@@ -53,20 +55,25 @@ class SigmaPoints(NamedTuple):
         unit = jnp.eye(len(self.L), dtype=self.L.dtype) + self.L.T
         return (self.radius * self.scales)[:, None] * unit
 
-    @property
-    def offsets(self) -> Float[Array, "2n+1 n"]:
-        """The same for every point, the center first."""
-        return jnp.concatenate([jnp.zeros_like(self.center)[None], self.steps, -self.steps])
+    def points(self, probed: bool) -> Float[Array, "points n"]:
+        """The center, and the 2n others. If `probed`, also one a little way along each step."""
+        near = [_nearness(self.center) * self.steps] if probed else []
+        offsets = jnp.concatenate(
+            [jnp.zeros_like(self.center)[None], self.steps, -self.steps, *near]
+        )
+        return self.center[None, :] + offsets
 
     def regress(
-        self, values: Float[Array, "2n+1 m"], unwind: Callable[[Array], Array]
+        self, values: Float[Array, "points m"], angles: tuple[int, ...]
     ) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m m"]]:
         """The mean of a function with these `values`, its slope, and its residual's covariance.
 
-        `unwind` takes whole turns out of the values' differences from the center's.
+        If some of its components are `angles`, the points must have been probed.
         """
-        n, changes = len(self.center), unwind(values - values[:1])
-        ahead, behind = changes[1 : n + 1], changes[n + 1 :]
+        n, changes = len(self.center), values[1:] - values[:1]
+        ahead, behind = changes[:n], changes[n : 2 * n]
+        if angles:
+            ahead, behind = _unwound(ahead, behind, changes[2 * n :], angles)
         slopes = (ahead - behind) * divide(0.5, self.radius * self.scales)[:, None]
         matrix = substitute(self.L.T, slopes, lower=False).T
         # A straight line must leave nothing, or its rounding would pass for noise.
@@ -77,6 +84,18 @@ class SigmaPoints(NamedTuple):
         return values[0] + shift, matrix, one_triangle(misfit)
 
 
-def on_circle(angles: tuple[int, ...], expected: Array | float = 0.0) -> Callable[[Array], Array]:
-    """An `unwind` that brings the differences of `angles` to within half a turn of `expected`."""
-    return lambda changes: changes - circle.turns(changes - expected, angles) if angles else changes
+def _unwound(
+    ahead: Array, behind: Array, near: Array, angles: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The changes of angles the short way round, unless they lie on the line through a near point.
+
+    An uncertain rate can turn an angle by more than π, and the short way would give a false slope.
+    """
+    line = circle.wrap(near, angles) / _nearness(near)
+    misses = (jnp.abs(circle.wrap(x, angles)) for x in (ahead - line, behind + line))
+    line = jnp.where(jnp.maximum(*misses) < STRAIGHT, line, 0)
+    return ahead - circle.turns(ahead - line, angles), behind - circle.turns(behind + line, angles)
+
+
+def _nearness(x: Array) -> float:
+    return eps(x) ** (1 / 3)

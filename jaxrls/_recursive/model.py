@@ -10,11 +10,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._base import ArrayLike, admit, arrange, as_read, checks, is_concrete, owned, release
-from .._base.labels import Labels, continued, labelled, of_rows
+from .._base.labels import Labels, continued, labelled, labels_of, of_rows
 from .._base.record import partial_method
 from .._base.samples import Layout, Length, Samples, admit_length, blanked
 from .._execution import compiled
 from .._filtering import driver, failure
+from .._filtering.constraints import check_names
 from .._filtering.padding import at_any_length
 from .._filtering.state import check_state
 from .._math.statistics import mean_square
@@ -125,6 +126,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
         if len(shapes[0]) < 2 and shapes[1]:
             _refuse_partial_rows(sample, None)
         labels = continued(state, of_rows(X=x, y=y))
+        check_names(labels_of(self), labels)
         out = driver.step(self, owned(state), sample, checks.kept(keep, self._keepable))
         labelled(out[0], labels)
         return failure.heard_step(out, self, state, sample)
@@ -186,6 +188,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
         if np.ndim(data.inputs) < 3 and np.ndim(data.y) == 2:
             _refuse_partial_rows(data, length)
         labels = driver.check_labels(self, state, X, y, weights=weights)
+        check_names(labels_of(self), labels)
         return Call(owned(state), data, length), labels
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:

@@ -5,12 +5,15 @@ counts as an ordinary one, unless many come in a row. And the tth error has weig
 first few, which nothing could judge, are soon forgotten.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from typing import NamedTuple, Self
 
-from .._base import eps
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base import eps, select
+from .._filtering.rule import Judgement
 from .._filtering.state import Carry
-from .._math.belief import Correction
 from .._math.numerics import abs2, divide
 from .._math.statistics import SumOfSquares
 
@@ -18,6 +21,34 @@ from .._math.statistics import SumOfSquares
 WILD = 4
 #: Each wild error in a row counts for this much more than the last: the noise may have grown.
 GROWTH, LONGEST = 1.5, 100
+
+
+class Readings(NamedTuple):
+    """What is remembered of each output, to tell which of its errors are wild.
+
+    Attributes:
+        surprises: How many in a row were.
+        last: The last y.
+        resolution: The least by which y has changed, or zero.
+        held: Whether the last y was the same as the one before.
+    """
+
+    surprises: Int[Array, " k"]
+    last: Float[Array, " k"]
+    resolution: Float[Array, " k"]
+    held: Bool[Array, " k"]
+
+    @staticmethod
+    def empty(residuals: SumOfSquares) -> "Readings":
+        zeros = jnp.zeros_like(residuals.squares)
+        return Readings(zeros.astype(jnp.int32), zeros, zeros, zeros != 0)
+
+    def after(self, y: Array) -> Self:
+        reading = jax.lax.stop_gradient(y.real + y.imag).sum(axis=0)
+        change = jnp.abs(reading - self.last)
+        finer = (change > 0) & ((change < self.resolution) | (self.resolution == 0))
+        resolution = jnp.where(finer, change, self.resolution)
+        return self._replace(last=reading, resolution=resolution, held=change == 0)
 
 
 def level(carry: Carry, X: Array) -> Float[Array, " k"]:
@@ -28,17 +59,20 @@ def level(carry: Carry, X: Array) -> Float[Array, " k"]:
 
 
 def learn(
-    before: SumOfSquares, level: Float[Array, " k"], surprises: Int[Array, " k"], trial: Correction
-) -> tuple[SumOfSquares, Int[Array, " k"]]:
-    """The estimate after the errors of an unweighted `trial`, and the count of `surprises`."""
-    size, usual = jnp.abs(trial.standardized), level[None, :]
+    before: SumOfSquares, readings: Readings, judgement: Judgement, y: Array
+) -> tuple[SumOfSquares, Readings]:
+    """The estimate and the readings after a sample that has been judged."""
+    size, after = jnp.abs(judgement.trial.standardized), readings.after(y)
+    # A coarse sensor may seldom move, and is then as noisy as its rounding, and not free of noise.
+    coarse = jnp.where(readings.held, after.resolution**2 / 12, 0)
+    usual = jnp.maximum(jnp.asarray(judgement.noise), coarse)[None, :]
     wild = (usual > 0) & (size**2 > WILD**2 * usual)
-    most = jnp.sqrt(jnp.where(wild, usual, 1) * GROWTH ** surprises[None, :].astype(size.dtype))
-    squares = (jnp.where(wild, jnp.minimum(size, most), size) ** 2).sum(axis=0)
-    new = trial.scored[:, 0].sum(dtype=size.dtype)
+    most = jnp.where(wild, usual, 1) * GROWTH ** readings.surprises[None, :].astype(size.dtype)
+    squares = (jnp.where(wild, jnp.minimum(size, jnp.sqrt(most)), size) ** 2).sum(axis=0)
+
+    new = judgement.trial.scored[:, 0].sum(dtype=size.dtype)
     count, old = before.count + new, divide(before.squares, before.count)
     mean = old + divide(2 * (squares - new * old), count + new)
-    surprises = jnp.where(
-        wild.any(axis=0), jnp.minimum(surprises + 1, LONGEST), surprises * (new == 0)
-    )
-    return SumOfSquares(count * mean, count), surprises
+    surprises = jnp.where(wild.any(axis=0), jnp.minimum(readings.surprises + 1, LONGEST), 0)
+    readings = select(new > 0, after._replace(surprises=surprises), readings)
+    return SumOfSquares(count * mean, count), readings

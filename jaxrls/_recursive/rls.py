@@ -25,12 +25,18 @@ from .._base import (
     query,
     replace,
 )
-from .._base.labels import continued, of_query
+from .._base.labels import continued, labelled, of_query
 from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
 from .._execution import compiled
 from .._filtering import driver, failure
-from .._filtering.constraints import Constraints, as_constraints, check_constraints, check_continued
+from .._filtering.constraints import (
+    Constraints,
+    as_constraints,
+    check_constraints,
+    check_continued,
+    names_of,
+)
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
@@ -116,6 +122,7 @@ class RLS(Recursive[RLSState]):
         self.form = checks.choice("form", form, FORMS)
         self.robust = as_rule(robust)
         self.constraints, self._independent = as_constraints(constraints)
+        labelled(self, names_of(constraints))
         if self.constraints and self._independent == unwrap(self.constraints)[0].shape[-1]:
             raise ValueError("constraints fix every coefficient, which leaves nothing to estimate.")
         self._diffuse = may_be_diffuse(prior)

@@ -16,8 +16,15 @@ from .._filtering.rule import Judgement, Streaks
 from .._filtering.state import Carry, carry_of
 from .._filtering.step import Doubts, Stages, Step
 from .._math.belief import Belief, Correction, Measurement, measure
-from .._math.constrained import Constrained, Surface, free_part, surface_of
-from .._math.numerics import adjoint
+from .._math.constrained import (
+    Constrained,
+    Surface,
+    favouring_small,
+    free_part,
+    surface_of,
+    with_free_part,
+)
+from .._math.numerics import largest
 from .._math.statistics import SumOfSquares
 from . import doubts, noise
 from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
@@ -141,18 +148,17 @@ class RLSStages(RegressionStages):
         return valid
 
     def start(self, state: RLSState | None, samples: Samples) -> Carry:
-        (_, m, n), k, dtype = samples.inputs.shape, samples.y.shape[2], samples.y.dtype
-        prior, given = (
-            self.first_belief((n, k), dtype),
-            jnp.asarray(ESTIMATED, samples.y.real.dtype),
-        )
+        m, given = samples.inputs.shape[1], jnp.asarray(ESTIMATED, samples.y.real.dtype)
         if state is None:
+            prior = self.first_belief(samples)
             residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
             carry = Carry(prior, residuals=residuals, given_noise=given, memory=memory)
         else:
             self.check_size(state, samples)
-            carry = in_form(carry_of(state), FORMS[self.form], dtype)
-            carry = carry._replace(belief=_on_surface_of(prior, carry.belief))
+            carry = in_form(carry_of(state), FORMS[self.form], samples.y.dtype)
+            prior = self.first_belief(samples, carry.belief)
+            # The model's constraints hold, and not the state's copy, which may have fewer digits.
+            carry = carry._replace(belief=with_free_part(prior, free_part(carry.belief)))
         if isinstance(self.noise_cov, per_step.PerStep):
             given = jnp.abs(carry.given_noise)
         elif self.noise_cov is not None:
@@ -160,22 +166,23 @@ class RLSStages(RegressionStages):
         memory = self.strategy._resume(carry.memory, prior, m)
         return carry._replace(memory=memory, given_noise=given, streaks=self.streaks(carry))
 
-    def first_belief(self, shape: tuple[int, int], dtype: Any) -> Belief:
-        """The prior, given the constraints."""
-        form = FORMS[self.form]
+    def first_belief(self, samples: Samples, so_far: Belief | None = None) -> Belief:
+        """The prior, given the constraints, with the same coefficients free as `so_far`."""
+        form, dtype = FORMS[self.form], samples.y.dtype
+        shape = n, k = samples.inputs.shape[2], samples.y.shape[2]
         if self.constraints is None:
             return to_belief(form, self.prior, shape, dtype, self.diffuse)
         C, d = equations(self.constraints, shape, dtype)
-        surface, free = Surface.of(C, d, self.independent), shape[0] - self.independent
+        surface = Surface.of(C, d, self.independent, _favour(samples, so_far))
         if self.prior is None:
-            return surface.holding(to_belief(form, None, (free, shape[1]), dtype))
+            return surface.holding(to_belief(form, None, (n - self.independent, k), dtype))
         return surface.given(to_belief(form, self.prior, shape, dtype, self.diffuse), C, d)
 
     def streaks(self, carry: Carry) -> Streaks | None:
         streaks = super().streaks(carry)
-        if streaks is None or streaks.surprises is not None:
+        if streaks is None or streaks.readings is not None:
             return streaks
-        return streaks._replace(surprises=jnp.zeros(carry.residuals.squares.shape, jnp.int32))
+        return streaks._replace(readings=noise.Readings.empty(carry.residuals))
 
     def predict(self, carry: Carry, sample: Samples) -> Carry:
         X, _, _, present = measure(sample.inputs, sample.y, self.noise(sample.inputs))
@@ -200,9 +207,9 @@ class RLSStages(RegressionStages):
         step = super().record(step, before, judgement)
         if judgement.noise is None:
             return step
-        known = before.residuals, judgement.noise, before.streaks.surprises
-        residuals, surprises = noise.learn(*known, judgement.trial)
-        streaks = step.carry.streaks._replace(surprises=surprises)
+        known = before.residuals, before.streaks.readings
+        residuals, readings = noise.learn(*known, judgement, step.innovation.observed.y)
+        streaks = step.carry.streaks._replace(readings=readings)
         return step._replace(carry=step.carry._replace(residuals=residuals, streaks=streaks))
 
     def doubts(self, step: Step) -> Doubts:
@@ -233,12 +240,20 @@ def in_types_of(template: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a, x: jnp.asarray(x).astype(jnp.result_type(a)), template, tree)
 
 
-def _on_surface_of(prior: Belief, belief: Belief) -> Belief:
-    """The model's constraints hold, and not a state's copy of them, which may have fewer digits."""
-    if not isinstance(belief, Constrained) or (surface := surface_of(prior)) is None:
-        return belief
-    basis = surface.basis @ (adjoint(surface.basis) @ belief.surface.basis)
-    return surface._replace(basis=basis).holding(belief.free)
+def _favour(samples: Samples, so_far: Belief | None) -> Float[Array, " n"]:
+    """Which coefficients to solve the constraints for.
+
+    The first sample decides, so that steps do as a run does. A belief that knows nothing yet is
+    the same whichever are free.
+    """
+    X, y = samples.inputs, samples.y
+    present = jnp.isfinite(X).all(axis=2) & jnp.isfinite(y).all(axis=2)
+    first = largest(present.any(axis=1).astype(y.real.dtype))[:, None] if len(y) else False
+    favour = favouring_small(jnp.where((present & first)[..., None], X, 0).reshape(-1, X.shape[2]))
+    if not isinstance(so_far, Constrained):
+        return favour
+    blank = (so_far.free.moments()[1] != 0).any(axis=0).all()
+    return jnp.where(blank, favour, ~so_far.surface.free)
 
 
 def _level(noise_cov: Array) -> Float[Array, ""]:

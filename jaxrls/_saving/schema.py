@@ -30,7 +30,7 @@ from .._math.start import Start
 from .._math.statistics import Statistic, SumOfSquares
 from .._math.stuck import Excitation
 from .._math.triangle import Triangle
-from .._recursive import lms, rls, window
+from .._recursive import lms, noise, rls, window
 from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
 from .._state_space import (
     beliefs,
@@ -147,7 +147,7 @@ _PLAIN: list[list[type]] = [
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
     [Excitation, forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
     [robust.Huber, robust.StudentT, Constrained, Surface, continuous.Discretized],
-    [lms.LMS, RecursiveResult, curve.CurveResult],
+    [lms.LMS, noise.Readings, RecursiveResult, curve.CurveResult],
     [
         extended.ExtendedKalman,
         unscented.UnscentedKalman,
@@ -165,7 +165,7 @@ _KINDS = [
     *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
     _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"]), independent=0),
     _flat(robust.Gate, patience=lambda _: robust.Gate().patience),
-    _flat(Streaks, surprises=None),
+    _flat(Streaks, readings=None),
     _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     _flat(LinearResult, basis=None),
     _flat(lstsq.LstsqResult, basis=None, surface=None),

@@ -103,13 +103,13 @@ def _discretize(given: tuple, valid: checks.Flag) -> Discretized:
         return Discretized(F.reshape(A.shape), Q.reshape(A.shape), B)
 
     def every(given: tuple) -> Discretized:
-        if not (rows := per_step.rows_of(given)):
-            return one(*given)
+        rows = per_step.rows_of(given)
         return scan(lambda _, row: (None, one(*per_step.with_row(given, row))), None, rows)[1]
 
+    # One step is not staged, so that it can be part of a filter's own transition.
+    cast = at_precision(given, dtype)
+    out = staged(every)(cast) if per_step.rows_of(given) else one(*cast)
+    out = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), out)
     # Python's numbers take the precision of the data, and so must what is made of them.
     weak = all(x.weak_type for x in jax.tree.leaves(given))
-    out = jax.tree.map(
-        lambda x: jnp.where(valid, x, jnp.nan), staged(every)(at_precision(given, dtype))
-    )
     return jax.tree.map(weakly_typed, out) if weak else out

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from .._base import Layout, Samples, as_matrix, check_size, checks, per_step, select
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization, PendingInnovation
+from .._filtering.rule import warn_if_powerless
 from .._filtering.state import Carry, carry_of
 from .._filtering.step import Doubts, Stages, Step
 from .._math.circle import wrap
@@ -78,6 +79,8 @@ class StateSpaceStages(Stages):
         check_indices("state_angles", self.state_angles, self.n)
         if samples is not None and (self.angles or self.state_angles):
             checks.real("A model with angles, and its data,", samples.y)
+        if self.robust and samples is None:
+            warn_if_powerless(self.robust, per_step.entries(self.R))
         definite, valid = needs_inverse(self.form), self.valid & self.check_rule()
         valid &= per_step.check_covariance("process_cov", self.Q)
         valid &= per_step.check_covariance("observation_cov", self.R, definite)

@@ -13,7 +13,7 @@ from .._filtering.innovation import Linearization
 from .._filtering.rule import Rule
 from .._math.forms import CovarianceForm
 from .._math.masked import finite_rows
-from .._math.unscented import SigmaPoints, on_circle
+from .._math.unscented import SigmaPoints
 from .angles import Indices, check_indices
 from .kalman import FirstStep, Form
 from .nonlinear import Nonlinear, NonlinearStages
@@ -95,17 +95,16 @@ class UnscentedStages(NonlinearStages):
     kappa: Any
 
     def transition(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        points = self._points(belief)
-        values = jax.vmap(lambda offset: self.next_state(belief.mean + offset, u))(points.offsets)
-        value, F, misfit = points.regress(values, on_circle(self.state_angles, points.offsets))
+        sigma, angles = self._sigma_points(belief), self.state_angles
+        values = jax.vmap(self.next_state, (0, None))(sigma.points(bool(angles)), u)
+        value, F, misfit = sigma.regress(values, angles)
         return Linearization(value, F, self.process_cov(F) + misfit)
 
     def observation(self, belief: CovarianceForm, u: Array | None) -> Linearization:
-        points = self._points(belief)
-        at = belief.mean[None, :] + points.offsets
+        at = (sigma := self._sigma_points(belief)).points(bool(self.angles))
         values, finite = finite_rows(lambda: jax.vmap(self.measured, (0, None), 1)(at, u))
         check_indices("angles", self.angles, len(values))
-        value, H, misfit = points.regress(values.T, on_circle(self.angles))
+        value, H, misfit = sigma.regress(values.T, self.angles)
         R = self.observation_cov(H, compact=True)
         return Linearization(jnp.where(finite, value, jnp.nan), H, R, misfit=misfit)
 
@@ -118,7 +117,7 @@ class UnscentedStages(NonlinearStages):
         valid &= checks.positive("alpha", self.alpha) & checks.finite("beta", self.beta)
         return valid & super().check(samples)
 
-    def _points(self, belief: CovarianceForm) -> SigmaPoints:
+    def _sigma_points(self, belief: CovarianceForm) -> SigmaPoints:
         spread = self.alpha, self.beta, self.kappa
         return SigmaPoints.of(belief.mean, belief.moments()[0], *spread, self.state_angles)
 

@@ -175,7 +175,7 @@ def test_traced_constraints_have_gradients_and_contradictions_are_not_ok():
     [
         ((C[[0, 0]], [1.0, 1 + 1e-9]), ValueError, "contradict"),
         ((0 * C, D), ValueError, "contradict"),
-        ((C, [1.0, 2, 3]), ValueError, "shapes"),
+        ((C, [1.0, 2, 3]), ValueError, "each row"),
         ((C, [1.0, np.nan]), ValueError, "finite"),
         (C, TypeError, "pair"),
     ],

@@ -173,7 +173,7 @@ def guards():
 
 
 def sensors():
-    """Streams with a rule, angles or constraints, cut while an outlier has the rule on its guard."""
+    """Streams with a rule, angles or constraints, cut in the middle of a rule's streak."""
     (X, y), Y = regression(), state_space()[-1]
     spike, robust = 40.0 * (np.arange(T) >= 8), jaxrls.robust
     angles = {"angles": [1], "state_angles": [0], "prior": Gaussian([0.1] * N, 1.0)}
