@@ -78,6 +78,8 @@ def _brief(value: Any) -> str:
         return repr(value)
     if isinstance(value, tuple) and value and all(isinstance(x, Record) for x in value):
         return "(\n  " + ",\n".join(map(repr, value)).replace("\n", "\n  ") + "\n)"
+    if type(value) is tuple and all(isinstance(x, jax.Array | Record) for x in value):
+        return f"({', '.join(map(_brief, value))})"
     if isinstance(value, jax.Array | np.ndarray) and is_concrete(value) and value.size <= 4:
         formats: Any = {"float_kind": "{:.6g}".format, "complex_kind": "{:.6g}".format}
         text = np.array2string(np.asarray(value), separator=", ", formatter=formats)

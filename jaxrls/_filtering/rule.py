@@ -120,7 +120,7 @@ def poor_likelihood(rule: Rule) -> str:
 
 
 def warn_if_powerless(rule: Rule, noise_cov: Array) -> None:
-    if not rule._rejects and is_concrete(noise_cov) and not np.any(noise_cov):
+    if not rule._rejects and is_concrete(noise_cov) and not np.asarray(noise_cov).any():
         fault = "A weight divides the noise, but the model has none, so outliers count in full"
         checks.warn(f"{fault}. Give it some noise, or use a Gate.")
 

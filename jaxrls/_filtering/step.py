@@ -78,7 +78,7 @@ class Stages(eqx.Module):
 
     def weigh(self, rule: Rule, carry: Carry, innovation: PendingInnovation) -> Judgement:
         """Judge the innovation by an update that is tried, and not kept."""
-        trial = Stages.condition(self, carry, innovation.measurement())[1]
+        trial = _as_weighted(carry.belief.update(innovation.measurement())[1], innovation)
         return judge(rule, trial, carry.streaks.tally, self.noise_level(carry, innovation))
 
     def noise_level(self, carry: Carry, innovation: PendingInnovation) -> Array | None:
@@ -94,10 +94,7 @@ class Stages(eqx.Module):
     def update(self, carry: Carry, innovation: PendingInnovation) -> tuple[Carry, Correction]:
         """Apply the innovation."""
         carry, correction = self.condition(carry, innovation.measurement())
-        if innovation.weight is None:
-            return carry, correction
-        variance = with_infinite(correction.variance, innovation.weight == 0)
-        return carry, correction._replace(variance=variance)
+        return carry, _as_weighted(correction, innovation)
 
     def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         """The part of `update` that takes in a plain linear measurement."""
@@ -140,6 +137,13 @@ class Stages(eqx.Module):
     @abc.abstractmethod
     def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> Any:
         """The state that the caller gets. Unless it is `ok`, no later call may be."""
+
+
+def _as_weighted(correction: Correction, innovation: PendingInnovation) -> Correction:
+    """A weight of zero is an infinite noise."""
+    if innovation.weight is None:
+        return correction
+    return correction._replace(variance=with_infinite(correction.variance, innovation.weight == 0))
 
 
 def despite(doubts: Doubts, ok: Bool[Array, ""]) -> Bool[Array, ""]:

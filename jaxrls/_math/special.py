@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
@@ -49,10 +50,19 @@ def log_of_sum(a: Array, b: Array) -> Array:
     return larger + jnp.log(jnp.exp(a - larger) + jnp.exp(b - larger))
 
 
+@jax.custom_jvp
+def _erfc(z: Array) -> Array:
+    """JAX's own derivative works on the bits of z, which native code does not take."""
+    return erfc(z)
+
+
+_erfc.defjvps(lambda dz, _, z: -2 / math.pi**0.5 * jnp.exp(-(z**2)) * dz)
+
+
 def _log_scaled_erfc(z: Array) -> Array:
     """log(erfc(z) exp(z²)). Where erfc would underflow, its continued fraction takes over."""
     near, far = jnp.minimum(z, 8), jnp.maximum(z, 8)
     fraction = far
     for k in range(12, 0, -1):
         fraction = far + k / 2 / fraction
-    return jnp.where(z < 8, jnp.log(erfc(near)) + near**2, -jnp.log(math.pi**0.5 * fraction))
+    return jnp.where(z < 8, jnp.log(_erfc(near)) + near**2, -jnp.log(math.pi**0.5 * fraction))

@@ -42,6 +42,8 @@ class SigmaPoints(NamedTuple):
         mean: Array, cov: Array, alpha: Array, beta: Array, kappa: Array, angles: tuple[int, ...]
     ) -> "SigmaPoints":
         (L, d), size = ldl(cov), jnp.sqrt(len(mean) + kappa)
+        # Points that are closer would measure the function's rounding, and not its curvature.
+        alpha = jnp.maximum(alpha, 2 * eps(mean) ** 0.25)
         points = SigmaPoints(mean, L, root(d), alpha * size, beta - alpha**2)
         if not angles:
             return points

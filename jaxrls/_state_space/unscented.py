@@ -24,7 +24,8 @@ class UnscentedKalman(Nonlinear):
 
     It has the same methods. The 2n + 1 points lie α √(n + κ) columns of the lower Cholesky factor
     from the mean, and are drawn afresh for the update. They are drawn in as far as it takes to
-    keep them within 3 radians along `state_angles`.
+    keep them within 3 radians along `state_angles`. A state must be able to hold them: in float32,
+    keep its size below about 10,000 of its standard deviations, by a nearby origin.
 
     Args:
         transition: As for `ExtendedKalman`.
@@ -32,7 +33,8 @@ class UnscentedKalman(Nonlinear):
         process_cov: Q.
         observation_cov: R.
         prior: What is known at first. It must be finite, and may be singular.
-        alpha: The spread of the points. A tiny one, such as 0.001, needs float64.
+        alpha: The spread of the points. Below 0.037 in float32, or 0.00024 in float64, they would
+            be lost in rounding, so that much is used instead.
         beta: More weight for the mean's point in the covariance. 2 suits a Gaussian.
         kappa: More spread, above −n.
         form: As for `Kalman`.

@@ -39,7 +39,9 @@ def huber_density(d, m, k=1.345):
         return r * r / 2 if r <= k else k * r - k * k / 2
 
     parts = [(0, k), (k, np.inf)]
-    mass = sum(scipy.integrate.quad(lambda r: r ** (m - 1) / np.exp(fall(r)), *x)[0] for x in parts)
+    mass = sum(
+        scipy.integrate.quad(lambda r: r ** (m - 1) * np.exp(-fall(r)), *x)[0] for x in parts
+    )
     return -fall(d) - np.log(mass * 2 * np.pi ** (m / 2) / scipy.special.gamma(m / 2))
 
 
@@ -128,8 +130,7 @@ def test_densities_and_tails_hold_for_any_size_and_setting():
     for d, a in [(0.0, 0.3), (2.5, 0.01), (4.4, 3.0), (13.0, 12.0), (31.2, 30.0), (2.0, 2000.0)]:
         student, huber, gate = found(d, a)
         close(student, np.array([student_density(d, int(i), a) for i in m]))
-        with np.errstate(over="ignore"):
-            close(huber, np.array([huber_density(d, i, min(a, 30)) for i in m]), 1e-7)
+        close(huber, np.array([huber_density(d, i, min(a, 30)) for i in m]), 1e-7)
         assert np.array_equal(gate, passes(d, m, a))
     nearly = StudentT(np.float32(1e7)).log_density(jnp.float32(2), np.float32([1]))
     close(nearly, scipy.stats.norm.logpdf([2.0]), 1e-6)
@@ -170,10 +171,13 @@ def test_a_gate_loses_patience_until_the_two_agree():
 def test_student_learns_through_outliers_and_the_others_warn():
     x, _, dirty, _ = spoiled(0)
     parts = models.local_level() + models.noise()
-    with silently():
-        fitted = fit(parts.using(robust=StudentT()), x + dirty).model
-    assert fitted["noise"].variance == pytest.approx(1, rel=0.3)
-    assert fitted["level"].variance == pytest.approx(0.09, rel=0.5)
+    for unit in 1, 1e-3, 1e3, 1e6:
+        with silently():
+            fitted = fit(parts.using(robust=StudentT()), unit * (x + dirty)).model
+        assert fitted["noise"].variance == pytest.approx(unit**2, rel=0.3)
+        assert fitted["level"].variance == pytest.approx(0.09 * unit**2, rel=0.5)
+    with pytest.warns(UserWarning, match="has none"):
+        models.local_level(1.0).using(robust=StudentT())
     for rule in Gate(), Huber():
         with pytest.raises(UserWarning, match="StudentT"), silently():
             fit(parts.using(robust=rule), x + dirty)
@@ -220,6 +224,23 @@ def test_the_noise_estimate_survives_its_start_and_follows_a_change():
         close((out.state.coef, out.state.cov), direct_fit(X, X.sum(axis=1) + noise, out.weight))
     exact = model.run(X, X.sum(axis=1) + 50 * (time % 20 == 19))
     close(exact.state.coef, np.ones(N))
+
+
+def test_a_coarse_sensor_is_not_taken_to_have_no_noise():
+    for seed in range(10):
+        X, noise = regression(STEPS, seed=seed + 10)[0], spoiled(seed)[1]
+        X[:, 0], y = 1, np.round(20.1 + 0.1 * X[:, 1] + 0.3 * noise)
+        state = RLS(robust=StudentT()).run(X, y).state
+        assert state.noise_var == pytest.approx(y.var(), rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_regression_of_known_noise_is_not_locked_out_by_its_start():
+    for seed in range(20):
+        X, noise = regression(STEPS, seed=seed + 30)[0], spoiled(seed)[1]
+        noise[seed % N] += 100
+        out = RLS(noise_cov=1.0, robust=StudentT()).run(X, X.sum(axis=1) + noise)
+        assert np.min(out.weight[-500:]) > 0.1
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxrls
@@ -36,6 +37,7 @@ def test_lstsq_has_the_right_covariance_and_degrees_of_freedom():
     close(lstsq(X, Y, constraints=repeated).cov, fit.cov)
 
 
+@slow
 def test_statas_answer():
     data = table("series/macrodata.csv")
     regressors, y = np.c_[data.m1, data.unemp, np.ones(len(data))], data.infl.to_numpy()
@@ -47,6 +49,7 @@ def test_statas_answer():
     close(loglik, -534.4292052931121, 1e-8)
 
 
+@slow
 def test_constraints_can_supply_the_rank_that_dummies_lack():
     dummies = np.c_[np.ones(T), np.eye(3)[np.arange(T) % 3]]
     y, effects = np.nan_to_num(Y), (np.array([[0.0, 1, 1, 1]]), [0.0])
@@ -94,6 +97,7 @@ def test_rls_holds_them_at_every_step(form, prior):
     assert list(out.identified[:3]) == [bool(prior)] * 2 + [True]
 
 
+@slow
 def test_rls_goes_on_from_lstsq_from_a_file_and_step_by_step(tmp_path):
     model, whole = RLS(constraints=(C, D)), lstsq(X, Y, constraints=(C, D))
     early = lstsq(X, np.where(np.arange(T) < 12, Y, np.nan), constraints=(C, D))
@@ -154,6 +158,7 @@ def test_nothing_drifts_in_a_long_float32_run():
     holds(out.coef[10:], 1e-5)
 
 
+@slow
 def test_traced_constraints_have_gradients_and_contradictions_are_not_ok():
     def both(p):
         constraints = C + p[0] * (C[::-1] - C), p[1] * D
@@ -183,6 +188,27 @@ def test_traced_constraints_have_gradients_and_contradictions_are_not_ok():
 def test_refusals(make, constraints, error, match):
     with pytest.raises(error, match=match):
         make(constraints=constraints)
+
+
+@slow
+def test_a_large_regressor_swamps_no_other_in_float32():
+    scales, (X, y) = np.array([1e6, 1, 1e-3, 1]), regression(200, 4)
+    total = np.ones((1, 4)), [np.sum([1, 2, 3, 4] / scales)]
+    coef, cov = constrained_fit(X, y, total[0] / scales, total[1])
+    X, y, total = np.float32(X * scales), np.float32(y), tuple(map(np.float32, total))
+    model = RLS(constraints=total)
+    state = model.run(X[1:], y[1:], state=model.step(model.init(4), X[0], y[0])[0]).state
+    for found in lstsq(X, y, constraints=total), state:
+        close(found.coef * scales, coef, 1e-4)
+        close((found.stderr * scales) ** 2 / found.noise_var, np.diag(cov), 1e-4)
+
+
+def test_named_columns_must_be_in_the_order_of_x():
+    frame, named = pd.DataFrame(X, columns=list("abcd")), (pd.DataFrame(C, columns=list("dabc")), D)
+    with pytest.raises(ValueError, match="same order"):
+        lstsq(frame, Y, constraints=named)
+    with pytest.raises(ValueError, match="same order"):
+        RLS(constraints=named).run(frame, Y)
 
 
 def test_sizes_must_suit_the_data():

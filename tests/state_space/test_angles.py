@@ -58,6 +58,7 @@ def test_a_heading_with_no_prior_is_filtered_smoothed_and_forecast_on_the_circle
     close(ahead.mean, folded(TREND.forecast(plain.state, STEPS).mean))
 
 
+@pytest.mark.slow
 def test_steps_go_on_through_the_start():
     state, y = CIRCULAR.init(), on_circle(COMPASS)
     for sample, mean in zip(
@@ -75,7 +76,7 @@ def test_a_transition_may_wrap_for_itself_and_the_prior_be_vague(kind):
         return jnp.stack([(x[0] + x[1] + np.pi) % (2 * np.pi) - np.pi, x[1]])
 
     given = [4e-4, 1e-6], 0.01
-    prior = Gaussian([2.0, 0.0], [9.0, 0.01])
+    prior = Gaussian([2.0, 0.0], [9.0, 100.0])
     model = kind(turn, lambda x: x[0], *given, prior=prior, angles=0, state_angles=0)
     out = model.smooth(on_circle(COMPASS))
     plain = TREND.using(prior=prior).smooth(COMPASS)

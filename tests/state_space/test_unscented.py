@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrls import Gaussian, Kalman, UnscentedKalman
+from jaxrls import Gaussian, Kalman, UnscentedKalman, discretize
 from jaxrls.robust import StudentT
 
 from ..estimators import sense, swing
-from ..oracles import sigma_filter
+from ..oracles import joint_posterior, sigma_filter
 from ..support import N, T, close, natively, on_both_back_ends, slopes, state_space
 
 F, H, Q, R, Y = state_space()
@@ -32,11 +32,40 @@ def test_the_filter_and_the_smoother_are_the_textbooks(spread):
     close((back.mean, back.cov), smoothed, 1e-8)
 
 
+@pytest.mark.slow
+def test_a_tiny_alpha_serves_in_float32():
+    def far(x):
+        return sense(x - 100)
+
+    how = {"prior": Gaussian((100 + MEAN).tolist(), 1.0), "alpha": 1e-4}
+    model = UnscentedKalman(lambda x: x, far, 0.1, 1.0, **how)
+    single, double = model.run(np.float32(Y)), model.run(Y)
+    close((single.mean - 100, single.cov), (double.mean - 100, double.cov), 0.03)
+
+
+def test_a_function_may_look_up_a_table_or_discretize():
+    def loss(rate):
+        def move(x):
+            return discretize(-rate, 0.0, 1.0).transition * x
+
+        def table(x):
+            return jnp.interp(x[0], jnp.array([-99.0, 99]), rate * jnp.array([-99.0, 99]))
+
+        return UnscentedKalman(move, table, 1.0, 1.0, prior=Gaussian(0.0, 1.0)).loss(Y[:, 0])
+
+    def linear(rate):
+        y = Y[:, :1]
+        return -joint_posterior(np.exp([-rate]), rate[None], np.eye(1), np.eye(1), y, [0], [1])[2]
+
+    close(jax.jit(jax.grad(loss))(0.5), slopes(linear, np.array([0.5]))[0], 1e-6)
+
+
 def test_a_rule_weights_the_sensors_noise_alone():
     out = UnscentedKalman(swing, sense, Q, R, prior=PRIOR, robust=StudentT(1.0), form="sqrt").run(Y)
     close((out.mean, out.cov), by_hand(weigh=lambda d, m: (1 + m) / (1 + d**2))[0])
 
 
+@pytest.mark.slow
 def test_on_a_linear_model_it_is_the_kalman_filter_however_singular():
     def fields(model, y):
         out, back = model.run(y), model.smooth(y)
