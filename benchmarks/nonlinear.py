@@ -51,4 +51,4 @@ def filtering(unscented):
         return out.filtered_means, out.filtered_covariances, out.marginal_loglik
 
     others = {"with `StudentT` and `angles`": lambda: ours(guarded, y)}
-    return Race(lambda: ours(model, y), lambda: theirs(Q, R, y), STEPS, others)
+    return Race(lambda: ours(model, y), lambda: theirs(Q, R, y), STEPS, others, rounds=30)

@@ -205,9 +205,9 @@ def _lstsq(
             factor = jnp.linalg.cholesky(V).astype(X.dtype)
             samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
 
-    surface = held and Surface.of(
-        *equations(held, (n, k), X.dtype), independent, favouring_small(X)
-    )
+    surface = None
+    if held is not None:
+        surface = Surface.of(*equations(held, (n, k), X.dtype), independent, favouring_small(X))
     first = _leading(prior, ridge, (n, k), X.dtype, surface)
     samples = surface.samples(samples) if surface else samples
     samples = jnp.concatenate([*(x.equations() for x in first), samples])

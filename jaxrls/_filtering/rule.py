@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base import checks, eps, is_concrete, unwrap
+from .._base import checks, eps, is_concrete, select, unwrap
 from .._base.parameters import Checked
 from .._math.belief import Correction
 from .._math.numerics import divide, length
@@ -26,8 +26,8 @@ class Rule(Checked):
     Its fields may be arrays or wrappers; its methods see plain values.
 
     Nothing can judge the samples that a filter starts from, and one may be an outlier. So the
-    start is on trial until the samples for it lead by 20. One is against it if its
-    weight is below 0.1 and its distance above 6. While those lead by 20, they get a weight of 1.
+    start is on trial until the samples for it lead by 20. A sample is against it if its weight is
+    below 0.1 and its distance above 6. While those lead by 20, they get a weight of 1.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -149,6 +149,5 @@ def judge(rule: Rule, trial: Correction, tally: Tally, noise: Array | None = Non
         own = own._replace(terms=terms)
     # A weight that is all but zero would make the noise overflow.
     weight, after = rule._relent(jnp.where(weight < eps(weight) ** 2, 0, weight), distance, tally)
-    return Judgement(
-        jnp.where(count > 0, weight, 1), own, jnp.where(count > 0, after, tally), noise
-    )
+    weight, tally = select(count > 0, (weight, after), (1, tally))
+    return Judgement(weight, own, tally, noise)

@@ -102,10 +102,12 @@ def test_gradients_samples_and_the_steady_filter():
 
     p, key = np.array([4e-4, 1e-4, 0.01]), jax.random.key(0)
     close(jax.grad(loss)(p, angles=0, state_angles=0), slopes(jax.jit(loss), p, 1e-9), 1e-5)
-    path = CIRCULAR.sample_posterior(key, on_circle(COMPASS))
-    close(path, folded(TREND.sample_posterior(key, COMPASS)))
-    prior = Gaussian([0.0, 0.3], 0.01)
-    drawn, plain = (x.using(prior=prior).sample(key, STEPS) for x in (CIRCULAR, TREND))
+    F, how = [[1.0, 1], [0, 1]], {"prior": Gaussian([2.0, 0.1], 0.1)}
+    straight = Kalman(F, [1.0, 0], p[:2], p[2], **how)
+    circular = Kalman(F, [1.0, 0], p[:2], p[2], **how, angles=0, state_angles=0)
+    path = circular.sample_posterior(key, on_circle(COMPASS))
+    close(path, folded(straight.sample_posterior(key, COMPASS)))
+    drawn, plain = (x.sample(key, STEPS) for x in (circular, straight))
     close(tuple(drawn), (folded(plain.states), on_circle(plain.observations)))
     steady = CIRCULAR.steady_state().run(on_circle(COMPASS))
     close(steady.mean, folded(TREND.steady_state().run(COMPASS).mean))
