@@ -149,5 +149,5 @@ def judge(rule: Rule, trial: Correction, tally: Tally, noise: Array | None = Non
         own = own._replace(terms=terms)
     # A weight that is all but zero would make the noise overflow.
     weight, after = rule._relent(jnp.where(weight < eps(weight) ** 2, 0, weight), distance, tally)
-    weight, tally = select(count > 0, (weight, after), (1, tally))
+    weight, tally = select(count > 0, (weight, after), (jnp.ones_like(weight), tally))
     return Judgement(weight, own, tally, noise)
