@@ -21,3 +21,8 @@ def pytest_configure(config):
     # The data is small, so optimising machine code would be most of the time. It also changes
     # the rounding, so `make test-optimized` runs the same tests with it on.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimized"))
+
+
+def pytest_sessionfinish():
+    # pytest ends with several collections, which over JAX's caches outlast xdist's patience.
+    gc.freeze()
