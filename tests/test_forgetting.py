@@ -92,6 +92,7 @@ def test_adaptive_beats_a_poor_factor_after_a_jump_at_any_scale():
 @pytest.mark.parametrize(
     ("start", "reached"), [(0.9, [0.85, 0.95]), (0.99, [0.85, 0.99]), (0.7, [0.7, 0.95])]
 )
+@pytest.mark.slow
 def test_adaptive_keeps_to_its_bounds_which_widen_to_hold_its_start(start, reached):
     X, y = regression(1000)
     y[500:] *= np.where(np.arange(500) // 50 % 2, 1, -1)

@@ -67,6 +67,7 @@ def agrees_with_scipy(name, truth, start, x, noise, weights=None):
     return fit
 
 
+@pytest.mark.slow
 def test_a_gap_in_y_leaves_x_as_it_is():
     gap = np.arange(ROWS) // 10 == 2
     fit = agrees_with_scipy("memory", [5, 0.5, 0], [1, 1, 1], x, np.where(gap, np.nan, noise))

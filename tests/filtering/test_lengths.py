@@ -103,6 +103,7 @@ def test_a_refusal_names_the_callers_own_shapes():
 
 
 @pytest.mark.parametrize("length", [None, 100])
+@pytest.mark.slow
 def test_rank_that_was_taken_for_rounding_is_judged_on_the_callers_rows(length):
     z = np.random.default_rng(0).uniform(size=(100, 3))
     X, y = np.c_[np.ones(100), z + [3e13, 0, 0]], z.sum(axis=1)
@@ -111,6 +112,7 @@ def test_rank_that_was_taken_for_rounding_is_judged_on_the_callers_rows(length):
         assert not RLS().run(X, y, length=length).ok
 
 
+@pytest.mark.slow
 def test_a_fit_gives_back_its_per_step_values_as_they_came():
     X, y = regression(60, 2)
     frame = pd.DataFrame(X, columns=["a", "b"])

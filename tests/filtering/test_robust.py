@@ -252,6 +252,7 @@ def test_strategies_keep_outliers_out_of_the_noise(forgetting):
     assert rms(out.coef[200:] - 1) < 0.12
 
 
+@pytest.mark.slow
 def test_pieces_steps_and_a_saved_state_keep_the_streak(tmp_path):
     X, y = regression(gaps=True)
     y, model = y + 40 * (np.arange(T) >= 12), RLS(0.9, robust=Gate(patience=4))

@@ -24,6 +24,7 @@ def holds(coef, tolerance=1e-14):
     close(np.asarray(coef) @ C.T, np.broadcast_to(D, (*np.shape(coef)[:-1], 2)), tolerance)
 
 
+@pytest.mark.slow
 def test_lstsq_has_the_right_covariance_and_degrees_of_freedom():
     fit, (coef, cov) = lstsq(X, Y, constraints=(C, D)), constrained_fit(X, Y, C, D)
     noise = np.nansum((Y - X @ coef) ** 2) / (COUNT - 4 + 2)
