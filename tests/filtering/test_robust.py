@@ -81,11 +81,11 @@ def level(rule=None):
     return Kalman(1.0, 1.0, 0.09, 1.0, robust=rule)
 
 
-def spoiled(seed):
+def spoiled(seed, clean_start=2 * N):
     """A level, its clean noise, that noise with 5% outliers, and with gaps in their place."""
     rng = np.random.default_rng(seed)
     x, noise = np.cumsum(0.3 * rng.normal(size=STEPS)), rng.normal(size=STEPS)
-    bad = (rng.random(STEPS) < 0.05) & (np.arange(STEPS) >= 2 * N)
+    bad = (rng.random(STEPS) < 0.05) & (np.arange(STEPS) >= clean_start)
     wild = rng.choice([-1, 1], STEPS) * rng.uniform(20, 100, STEPS)
     return x, noise, noise + bad * wild, np.where(bad, np.nan, noise)
 
@@ -176,6 +176,7 @@ def test_student_learns_through_outliers_and_the_others_warn():
             fitted = fit(parts.using(robust=StudentT()), unit * (x + dirty)).model
         assert fitted["noise"].variance == pytest.approx(unit**2, rel=0.3)
         assert fitted["level"].variance == pytest.approx(0.09 * unit**2, rel=0.5)
+    assert fit(parts, x + dirty).model["noise"].variance > 100
     with pytest.warns(UserWarning, match="has none"):
         models.local_level(1.0).using(robust=StudentT())
     for rule in Gate(), Huber():
@@ -213,6 +214,17 @@ def test_rls_of_unknown_noise_matches_one_that_is_told(name):
         found.append((1e3 * state.coef - coef, direct_fit(X, X @ coef + told)[0] - coef))
         assert state.noise_var == pytest.approx(1e-6, rel=0.12)
     assert rms([x[0] for x in found]) < 1.5 * rms([x[1] for x in found])
+
+
+@each_rule
+def test_so_it_does_over_many_series_of_which_some_start_with_an_outlier(name):
+    found, model = [], RLS(robust=RULES[name])
+    for seed in range(200):
+        X, (_, _, dirty, told) = regression(STEPS, seed=seed + 1000)[0], spoiled(seed, 0)
+        coef = model.run(X, X.sum(axis=1) + dirty).state.coef
+        found.append((np.asarray(coef), direct_fit(X, X.sum(axis=1) + told)[0]))
+    robust, informed = np.swapaxes(found, 0, 1) - 1
+    assert rms(robust) < 1.5 * rms(informed)
 
 
 def test_the_noise_estimate_survives_its_start_and_follows_a_change():
