@@ -4,18 +4,23 @@ import importlib
 from types import ModuleType
 
 from . import basis, datasets, forgetting, losses, models, robust
-from ._base.lags import arx, lags
+from ._base.lags import arx, arx_simulate, lags
 from ._base.parameters import Covariance, Free, Positive, UnitInterval, partition, unwrap
 from ._base.per_step import PerStep
+from ._base.polynomials import Invertible, Stationary
 from ._batch.curve import CurveResult, curve_fit
 from ._batch.lasso import lasso
-from ._batch.lstsq import LstsqResult, lstsq
+from ._batch.lstsq import lstsq
+from ._batch.regression import LstsqResult
 from ._batch.results import BatchResult, LinearResult
 from ._batch.total import total_lstsq
 from ._diagnostics import Diagnostics, Verdict, diagnose
 from ._filtering.gaussian import Gaussian
 from ._filtering.result import Result
-from ._learning.fit import FitResult, fit
+from ._learning.fit import fit
+from ._learning.result import FitResult
+from ._panel.fits import PanelFit
+from ._panel.panel import Panel
 from ._recursive.lms import LMS
 from ._recursive.merge import merge
 from ._recursive.results import LMSState, RecursiveResult, RLSState
@@ -27,6 +32,7 @@ from ._state_space.extended import ExtendedKalman
 from ._state_space.kalman import Kalman
 from ._state_space.results import KalmanResult, KalmanState, Sample, SmoothResult
 from ._state_space.unscented import UnscentedKalman
+from ._tables.summary import Summary
 
 __all__ = [
     "BatchResult",
@@ -39,6 +45,7 @@ __all__ = [
     "Free",
     "Gaussian",
     "Innovation",
+    "Invertible",
     "Kalman",
     "KalmanResult",
     "KalmanState",
@@ -46,6 +53,8 @@ __all__ = [
     "LMSState",
     "LinearResult",
     "LstsqResult",
+    "Panel",
+    "PanelFit",
     "PerStep",
     "Positive",
     "RLS",
@@ -54,10 +63,13 @@ __all__ = [
     "Result",
     "Sample",
     "SmoothResult",
+    "Stationary",
+    "Summary",
     "UnitInterval",
     "UnscentedKalman",
     "Verdict",
     "arx",
+    "arx_simulate",
     "basis",
     "curve_fit",
     "datasets",

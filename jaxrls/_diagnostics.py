@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ._base import Record, checks
-from ._batch.lstsq import LstsqResult, problem_of
+from ._batch.regression import LstsqResult, problem_of
 from ._batch.results import BatchResult
 from ._filtering.result import Result
 from ._filtering.state import carry_of

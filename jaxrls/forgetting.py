@@ -18,7 +18,7 @@ from ._filtering.state import Carry
 from ._math.belief import Belief, Correction, Measurement
 from ._math.numerics import divide, ldl, substitute
 from ._recursive.factor import Factored
-from ._recursive.stages import Strategy
+from ._recursive.stages import Strategy, faded, tallied
 from ._recursive.window import Window
 
 __all__ = ["Adaptive", "Directional", "Resetting", "Stabilized", "Strategy", "Window"]
@@ -185,9 +185,8 @@ class Adaptive(Factored):
     def _predict_stage(self, carry: Carry, X: Array) -> Carry:
         memory = carry.memory
         belief, sensitivity = _by_factor(lambda b, factor: b.discount(factor), carry.belief, memory)
-        residuals = carry.residuals.discount(memory.factor)
         memory = memory._replace(sensitivity=sensitivity)
-        return carry._replace(belief=belief, memory=memory, residuals=residuals)
+        return faded(carry, memory.factor)._replace(belief=belief, memory=memory)
 
     def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         factor, _, typical = carry.memory
@@ -203,8 +202,8 @@ class Adaptive(Factored):
         high = jnp.maximum(self.bounds[1], self.factor)
         factor = jnp.clip(factor - self.rate * divide(gradient, typical), low, high)
         memory = AdaptiveMemory(factor, sensitivity, typical)
-        residuals = carry.residuals.score(correction)
-        return carry._replace(belief=belief, memory=memory, residuals=residuals), correction
+        carry = tallied(carry, measurement, correction)
+        return carry._replace(belief=belief, memory=memory), correction
 
     def _check(self) -> checks.Flag:
         checks.scalar("rate", self.rate)

@@ -8,20 +8,28 @@ A variance that is left out is `Positive(1.0)`, so `fit` learns it; a plain numb
 fixed. Stationary parts start from their stationary distribution, and the others diffuse.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
-from ._base import ArrayLike, as_array, checks
-from ._base.labels import labelled, of_tables
+import numpy as np
+import paramax
+
+from ._base import ArrayLike, checks
 from ._base.parameters import Learnable, Positive, parameter
 from ._base.per_step import PerStep, Varying, varying
+from ._base.polynomials import Invertible, Stationary
 from ._state_space import parts
+from ._state_space.arima import Arima, sizes
+from ._state_space.regressors import as_rows
 from ._state_space.structural import Structural
 
 __all__ = [
     "Structural",
+    "arima",
     "autoregressive",
     "constant_acceleration",
     "constant_velocity",
+    "cycle",
     "local_level",
     "local_linear_trend",
     "noise",
@@ -62,6 +70,7 @@ def local_linear_trend(
     level_variance: Varying | None = None,
     slope_variance: Varying | None = None,
     *,
+    damping: Learnable = 1.0,
     name: str = "trend",
 ) -> Structural:
     """A level that climbs by a slope, each with random steps. The states are (level, slope).
@@ -69,15 +78,20 @@ def local_linear_trend(
     Args:
         level_variance: The variance of the level's steps.
         slope_variance: That of the slope's. Zero fixes the slope.
+        damping: The share of the slope that lasts from one step to the next. If it is wrapped or
+            below 1, the slope starts stationary, and forecasts level off.
         name: The part's name.
 
     Returns:
         A model of this one part, with two states.
 
     Raises:
-        ValueError: If a variance is negative, or more than one number a step.
+        ValueError: If a variance is negative, or more than one number a step, or `damping` is not
+            one number from 0 to 1.
     """
-    return Structural((parts.Trend(name, _variance(level_variance), _variance(slope_variance)),))
+    variances = _variance(level_variance), _variance(slope_variance)
+    undamped = isinstance(damping, int | float) and damping == 1
+    return Structural((parts.Trend(name, *variances, *(() if undamped else _damping(damping))),))
 
 
 def seasonal(
@@ -120,10 +134,88 @@ def seasonal(
     return Structural((parts.Seasonal(name, period, _variance(variance), harmonics),))
 
 
+def cycle(
+    period: Learnable,
+    variance: Varying | None = None,
+    *,
+    damping: Learnable = 1.0,
+    name: str = "cycle",
+) -> Structural:
+    """A sinusoid whose size and phase wander. The first state is its value.
+
+    Args:
+        period: In samples. `Positive(10.0)` learns it, from a start that should be near.
+        variance: That of each state's steps.
+        damping: The share of its size that lasts from one step to the next. If it is wrapped or
+            below 1, the cycle starts stationary.
+        name: The part's name.
+
+    Returns:
+        A model of this one part, with two states.
+
+    Raises:
+        ValueError: If `period` is not one number from 2 up, `damping` is not one from 0 to 1, or
+            `variance` is negative.
+    """
+    arguments = parameter("period", period), _variance(variance), *_damping(damping)
+    return Structural((parts.Cycle(name, *arguments),))
+
+
+def arima(
+    order: Sequence[int],
+    seasonal_order: Sequence[int] | None = None,
+    *,
+    ar: Learnable | None = None,
+    ma: Learnable | None = None,
+    seasonal_ar: Learnable | None = None,
+    seasonal_ma: Learnable | None = None,
+    variance: Learnable | None = None,
+    name: str = "arima",
+) -> Structural:
+    """φ(B) Φ(Bˢ) (1 − B)ᵈ (1 − Bˢ)ᴰ y = θ(B) Θ(Bˢ) ε, with statsmodels' orders and signs.
+
+    Coefficients that are left out are learned: they start at zero, as `Stationary` or `Invertible`.
+    What is differenced away starts unknown, so the likelihood is that of the differenced series.
+    There is no constant: add `local_level(0.0)` for a mean, or `regression` for regressors.
+
+    Args:
+        order: (p, d, q).
+        seasonal_order: (P, D, Q, s).
+        ar: The p coefficients of φ(B) = 1 − ar₁ B − …, which must be stationary.
+        ma: The q of θ(B) = 1 + ma₁ B + ….
+        seasonal_ar: The P of Φ, which must be stationary.
+        seasonal_ma: The Q of Θ.
+        variance: That of ε.
+        name: The part's name.
+
+    Returns:
+        A model of this one part, with max(p + d + (P + D) s, q + Q s + 1) states. The first is y.
+
+    Raises:
+        ValueError: If an order has the wrong length or is negative, s is below 2, the coefficients
+            do not match the orders or are not stationary, or `variance` is negative.
+        TypeError: If an order is not of plain integers, or a coefficient is complex.
+
+    Examples:
+        >>> from jaxrls import models
+        >>> model = models.arima((1, 1, 0), ar=0.5, variance=1.0)
+        >>> print(model.forecast(model.run([0.0, 4.0, 8.0]).state, 3).prediction.round(2))
+        [10.  11.  11.5]
+    """
+    plain = _order("order", order, "pdq")
+    seasonal = None if seasonal_order is None else _order("seasonal_order", seasonal_order, "PDQs")
+    if seasonal and any(seasonal[:3]) and seasonal[3] < 2:
+        raise checks.wrong("seasonal_order's s", "be at least 2", seasonal[3])
+    given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+    coef = [_coef(key, given[key], size) for key, size in sizes(plain, seasonal).items()]
+    wrapped = parameter("variance", Positive(1.0) if variance is None else variance)
+    return Structural((Arima(name, plain, seasonal, *coef, wrapped),))  # type: ignore
+
+
 def autoregressive(
     coef: Learnable, variance: Learnable | None = None, *, name: str = "autoregressive"
 ) -> Structural:
-    """xₜ = coef · (xₜ₋₁, …, xₜ₋ₚ) + noise, which must be stationary. `Free(coef)` learns them.
+    """xₜ = coef · (xₜ₋₁, …, xₜ₋ₚ) + noise, which must be stationary. `Stationary` learns it.
 
     Args:
         coef: `(p,)`, from the latest lag back.
@@ -147,7 +239,7 @@ def regression(
     """Regressors, whose coefficients are the states.
 
     Args:
-        X: `(T, n)` or `(T,)`. To forecast, include the rows ahead, and pick with `model.at`.
+        X: `(T, n)` or `(T,)`. The rows ahead go to `forecast`, as `regressors`.
         variance: The covariance of the coefficients' random steps. Zero fixes them.
         name: The part's name.
 
@@ -158,7 +250,7 @@ def regression(
         ValueError: If `X` has another shape or holds `inf`, or `variance` is not a covariance of n
             coefficients.
     """
-    rows: Any = X if isinstance(X, PerStep) else labelled(PerStep(as_array("X", X)), of_tables(X=X))
+    rows: Any = as_rows("X", X)
     return Structural((parts.Regression(name, rows, _variance(variance)),))
 
 
@@ -203,6 +295,22 @@ def _motion(name: str, dimensions: int, variance: Any, dt: Varying, order: int) 
     dimensions = checks.count("dimensions", dimensions)
     part = parts.Motion(name, dimensions, _variance(variance), varying("dt", dt), order)
     return Structural((part,))
+
+
+def _order(name: str, order: Any, letters: str) -> Any:
+    if np.ndim(order) != 1 or len(order) != len(letters):
+        raise checks.wrong(name, f"be ({', '.join(letters)})", f"{order!r:.60}")
+    return tuple(checks.count(f"{name}'s {x}", n, 0) for x, n in zip(letters, order, strict=True))
+
+
+def _coef(name: str, given: Learnable | None, size: int) -> Any:
+    if given is None and size:
+        return (Stationary if name.endswith("ar") else Invertible)([0.0] * size)
+    return parameter(name, [] if given is None else given)
+
+
+def _damping(damping: Learnable) -> tuple[Any, bool]:
+    return parameter("damping", damping), isinstance(damping, paramax.AbstractUnwrappable)
 
 
 def _variance(variance: Varying | None) -> Any:

@@ -12,7 +12,7 @@ from . import _diagnostics
 from ._base import ArrayLike, as_array, checks, optional, unwrap
 from ._batch.results import BatchResult
 from ._filtering.result import Result
-from ._learning.fit import FitResult
+from ._learning.result import FitResult
 from ._state_space.results import SmoothResult
 from ._tables.columns import columns, labels, single
 from ._tables.frames import path_of

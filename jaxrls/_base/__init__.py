@@ -4,6 +4,7 @@ The names that most of the package needs are gathered here.
 """
 
 from .arrays import (
+    arrays_for,
     at_precision,
     by_row,
     common_dtype,

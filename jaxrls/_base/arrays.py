@@ -19,6 +19,11 @@ def is_concrete(x: Any) -> bool:
     return not isinstance(x, jax.Array) or x.is_fully_addressable
 
 
+def arrays_for(*values: Any) -> Any:
+    """NumPy if it can read them all, since it compiles nothing, and else `jax.numpy`."""
+    return np if all(map(is_concrete, values)) else jnp
+
+
 def eps(x: Array) -> float:
     """The spacing of numbers near 1, in the precision of `x`."""
     return float(jnp.finfo(x.dtype).eps)

@@ -93,6 +93,13 @@ def scalar(name: str, value: Any, fix: str = "Use jax.vmap to try many values.")
         raise wrong_shape(name, "be one number", np.shape(value), fix)
 
 
+def level(value: Any) -> Any:
+    """The probability that an interval holds, which is refused unless it is one."""
+    scalar("level", value, "")
+    require("level", value, lambda _, x: (x > 0) & (x < 1), "between 0 and 1, such as 0.95")
+    return float(value) if is_concrete(value) else value
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     """`value` as a size, which must be known before compiling."""
     if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iu":

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +17,28 @@ WIDEST = 10_000
 
 
 class Labels(NamedTuple):
-    """What a record remembers of the frames that it came from."""
+    """What a record remembers of the frames that it came from.
+
+    Attributes:
+        index: pandas' labels of the rows.
+        columns: Those of the frames, which later calls are held to.
+        names: Those that are only shown: of each single series, and of the `"estimates"`.
+        library: `"polars"`, if the data came from there.
+    """
 
     index: Any = None  # type: ignore[assignment]
     columns: Columns = {}
+    names: Columns = {}
+    library: str | None = None
+
+    def of(self, argument: str) -> tuple[str, ...]:
+        """The names of an argument's columns, be it a frame or a series."""
+        return self.columns.get(argument) or self.names.get(argument, ())
+
+    def naming(self, estimates: Iterable[str]) -> "Labels":
+        """With these names for the coefficients or states, or with none."""
+        names = {**self.names, "estimates": tuple(estimates)}
+        return self._replace(names={key: x for key, x in names.items() if x})
 
 
 def labels_of(x: Any) -> Labels:
@@ -29,7 +47,7 @@ def labels_of(x: Any) -> Labels:
 
 def labelled(record: Module, labels: Labels) -> Module:
     """`record`, which must be new, with these labels."""
-    if labels.index is not None or labels.columns:
+    if labels.index is not None or any(labels[1:]):
         object.__setattr__(record, "_labels", labels)
     return record
 
@@ -44,9 +62,11 @@ def of_tables(**tables: Any) -> Labels:
                 " Align them, or pass .to_numpy() if that is meant."
             )
             break
-    telling = sorted(indexes.values(), key=_counts_rows)
+    telling = sorted(indexes.values(), key=counts_rows)
     columns = {name: x for name, table in tables.items() if (x := _columns(table))}
-    return Labels(telling[0] if telling else None, columns)
+    names = {name: x for name, table in tables.items() if (x := _name(table))}
+    library = "polars" if "polars" in map(_library, tables.values()) and not telling else None
+    return Labels(telling[0] if telling else None, columns, names, library)
 
 
 def of_rows(**rows: Any) -> Labels:
@@ -63,9 +83,7 @@ def of_query(X: Any) -> Labels:
 
 def continued(earlier: Any, new: Labels) -> Labels:
     """The labels for what goes on from an `earlier` record. Shuffled columns are refused."""
-    before = labels_of(earlier).columns
-    if not before:
-        return new
+    _, before, names, library = labels_of(earlier)
     for name, columns in new.columns.items():
         # A model's table may have moved to another of its parts.
         moved = (x for key, x in before.items() if key not in new.columns and {*x} == {*columns})
@@ -77,7 +95,8 @@ def continued(earlier: Any, new: Labels) -> Labels:
             raise ValueError(f"{fault} Put them in the same order, as frame[{old}] does.")
         if any(a != b and b in old for a, b in zip(old, now, strict=False)):
             checks.warn(f"{fault} Pass .to_numpy() if that is meant.")
-    return Labels(new.index, {**before, **new.columns})
+    library = None if new.index is not None else new.library or library
+    return Labels(new.index, {**before, **new.columns}, {**names, **new.names}, library)
 
 
 def _index(table: Any) -> Any:
@@ -91,6 +110,19 @@ def _columns(table: Any) -> tuple[str, ...]:
     return _texts(getattr(table, "columns", None))
 
 
+def _name(series: Any) -> tuple[str, ...]:
+    if isinstance(series, Record):
+        return next(iter(labels_of(series).names.values()), ())
+    is_series = hasattr(series, "to_frame") and not hasattr(series, "columns")
+    return (str(series.name),) if is_series and series.name not in (None, "") else ()
+
+
+def _library(table: Any) -> str | None:
+    if isinstance(table, Record):
+        return labels_of(table).library
+    return type(table).__module__.partition(".")[0]
+
+
 def _texts(names: Any) -> tuple[str, ...]:
     return () if names is None else tuple(map(str, names))
 
@@ -102,12 +134,12 @@ def _misaligned(a: Any, b: Any) -> bool:
     with contextlib.suppress(TypeError, ValueError):  # The same labels may come in another type.
         if np.all(np.asarray(a == b, bool)):
             return False
-    if not (_counts_rows(a) or _counts_rows(b)):
+    if not (counts_rows(a) or counts_rows(b)):
         return True
     whole = a.dtype.kind in "iu" and b.dtype.kind in "iu"
     return whole and np.array_equal(a.sort_values(), b.sort_values())
 
 
-def _counts_rows(index: Any) -> bool:
+def counts_rows(index: Any) -> bool:
     """Whether it is pandas' default index."""
     return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1

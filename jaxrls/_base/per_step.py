@@ -11,7 +11,7 @@ from jaxtyping import Array
 from . import checks, covariance
 from .arrays import Tree, is_concrete
 from .convert import owned
-from .labels import Labels, labelled, labels_of, of_tables
+from .labels import labelled, labels_of, of_tables
 from .parameters import Learnable, Parameter, parameter, unwrap
 from .record import Record
 
@@ -110,6 +110,7 @@ def at(tree: Tree, index: Any) -> Tree:
                 raise ValueError(
                     f"index starts at {index.start}, but the PerStep has only {len(array)} entries."
                     " To fit and then forecast, give it the steps ahead too, and pad y with NaN."
+                    " A regression's rows ahead can go to forecast as regressors=."
                 )
             return array[index]
         if is_concrete(index) and np.asarray(index).dtype != bool:
@@ -120,13 +121,13 @@ def at(tree: Tree, index: Any) -> Tree:
         return array.at[jnp.asarray(index)].get(mode="fill")
 
     def node(x: Any) -> Any:
-        rows, columns = labels_of(x)
+        labels, rows = labels_of(x), labels_of(x).index
         x = jax.tree.map(pick, x if isinstance(x.array, Parameter) else unwrap(x))
         if one_step:
             return x.array
         if rows is not None and is_concrete(index):
             rows = rows[index if isinstance(index, slice) else np.asarray(index)]
-        return labelled(x, Labels(rows if is_concrete(index) else None, columns))
+        return labelled(x, labels._replace(index=rows if is_concrete(index) else None))
 
     return _replace(tree, node)
 
@@ -149,6 +150,8 @@ def check_lengths(tree: Any, steps: int) -> None:
                 f"{path} is a PerStep of length {length},"
                 f" but this call has {steps} sample{'s' * (steps != 1)}."
                 " Use model.at(index or slice) to pick the steps."
+                + " To forecast, pass the rows ahead as regressors=."
+                * path.endswith(".X")
             )
 
 

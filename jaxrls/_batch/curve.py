@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +22,11 @@ from .._math.marquardt import Local, minimise
 from .._math.numerics import divide, length, root, scaled
 from .._math.solve import implicit, solve
 from .coordinates import Coordinates, admit_params
-from .results import TAME, BatchResult, Rows, heard, real_rows
+from .inference import Inference
+from .results import TAME, Rows, heard, real_rows
 
 
-class CurveResult(BatchResult):
+class CurveResult(Inference):
     """The result of `curve_fit`: the fields of `BatchResult`, and these.
 
     Attributes:
@@ -37,6 +39,18 @@ class CurveResult(BatchResult):
     stderr: PyTree
     cov: Float[Array, "p p"]
     noise_var: Float[Array, ""]
+    _freedom: Any = None
+
+    def _dof(self) -> Float[Array, ""]:
+        return jnp.full_like(self.noise_var, jnp.nan) if self._freedom is None else self._freedom
+
+    def _flat(self, tree: PyTree) -> Array:
+        leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+        return jnp.concatenate([x.reshape(*self.ok.shape, -1) for x in leaves], axis=-1)
+
+    def _heading(self) -> tuple[str, dict[str, Any], list[str]]:
+        facts = {"residual dof": self._dof(), "R²": self.r2, "noise variance": self.noise_var}
+        return "Curve fit", facts, _names(self.coef)
 
 
 def curve_fit(
@@ -84,7 +98,18 @@ def curve_fit(
     max_steps = checks.count("max_steps", max_steps)
     out, faults = _curve_fit(function("f", f), hold(admit_params(params)), data, max_steps)
     out = replace(out, coef=release(out.coef), stderr=release(out.stderr))
-    return heard(out, data, of_tables(x=x, y=y, weights=weights), lambda: _cause(*faults))
+    labels = of_tables(x=x, y=y, weights=weights).naming(_names(out.coef))
+    return heard(out, data, labels, lambda: _cause(*faults))
+
+
+def _names(coef: PyTree) -> list[str]:
+    """One for each number, by its place in `params`. Bare positions are as for any other fit."""
+    leaves = jax.tree.leaves_with_path(eqx.filter(coef, eqx.is_inexact_array))
+    named = [(jax.tree_util.keystr(path, simple=True, separator="_"), x) for path, x in leaves]
+    names = [
+        "_".join(map(str, [name, *i])).lstrip("_") for name, x in named for i in np.ndindex(x.shape)
+    ]
+    return [name if name[:1].isalpha() else f"coef_{name or 0}" for name in names]
 
 
 def _cause(undefined: Array, invents: Array, converged: Array) -> str:
@@ -171,6 +196,7 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
         stderr=hold(coordinates.shaped(stderr)),
         cov=jnp.where(bound[:, None] | bound[None, :], jnp.nan, cov),
         noise_var=noise_var,
+        _freedom=freedom,
         ok=rows.valid & found.ok & ~invents & ~unknown.any(),
     )
     return out, (counts & ~defined, invents, found.converged)

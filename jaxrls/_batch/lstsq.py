@@ -1,13 +1,15 @@
 """Linear least squares on all the data at once."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
 from .._base import (
     ArrayLike,
@@ -20,11 +22,11 @@ from .._base import (
     is_concrete,
     release,
 )
-from .._base.labels import labelled, labels_of, of_tables
+from .._base.labels import of_tables
 from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
-from .._execution import compiled, over_batch, staged
+from .._execution import compiled
 from .._filtering.constraints import (
     Constraints,
     as_constraints,
@@ -34,41 +36,17 @@ from .._filtering.constraints import (
     names_of,
 )
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
-from .._filtering.state import Carry
+from .._math.belief import with_infinite
 from .._math.constrained import Surface, favouring_small
-from .._math.numerics import abs2, divide
+from .._math.numerics import abs2, divide, root
 from .._math.qr import QR
+from .._math.sandwich import KINDS, Sandwich
 from .._math.solve import solve
-from .._math.statistics import Statistic
+from .._math.statistics import Variation
 from .._math.triangle import Triangle
-from .._recursive.results import ESTIMATED, RLSState
-from .results import LinearResult, complete_rows, heard, uncertainty
-
-
-class LstsqResult(LinearResult):
-    """The result of `lstsq`: the fields of `BatchResult`, `predict`, and these.
-
-    Attributes:
-        cov: The coefficients' covariance in the data's units: `(n, n)`, or `(k, n, n)` for
-            k outputs. It is `inf` for the coefficients that the data do not determine.
-        stderr: Their standard errors.
-        noise_var: The noise variance: estimated, or the mean of the given ones.
-        rank: How many independent directions the data, the prior and the constraints determine.
-    """
-
-    cov: Inexact[Array, "..."]
-    stderr: Float[Array, "n *k"]
-    noise_var: Float[Array, "*k"]
-    rank: Int[Array, ""]
-    _samples: Inexact[Array, "rows n+k"]
-    _weights: Float[Array, " rows"]
-    _given_noise: Float[Array, ""]
-    _surface: Surface | None = None
-
-    @property
-    def state(self) -> RLSState:
-        """The state of an `RLS` that has seen the same data, to continue from."""
-        return labelled(_state(self), labels_of(self))
+from .._recursive.results import ESTIMATED
+from .regression import LstsqResult
+from .results import complete_rows, heard, uncertainty
 
 
 def lstsq(
@@ -81,6 +59,8 @@ def lstsq(
     ridge: Learnable = 0.0,
     basis: Callable | None = None,
     constraints: Constraints | None = None,
+    cov_type: Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "HAC"] = "nonrobust",
+    lags: int | None = None,
 ) -> LstsqResult:
     """Minimise Σ wₜ eₜ² + ridge ‖b‖² + (b − m)ᵀ Π⁻¹ (b − m), where e = y − X b.
 
@@ -98,6 +78,9 @@ def lstsq(
         basis: A map from one input to its features.
         constraints: `(C, d)`, to hold C · coef = d exactly, as for `RLS`. Each one that is
             independent gives the residuals a degree of freedom.
+        cov_type: How `cov` is estimated. `"HC0"` to `"HC3"` allow for noise of uneven size, and
+            `"HAC"` also for noise that is correlated in time. They are statsmodels'.
+        lags: For `"HAC"`, how many steps that reaches. Rows that are left out keep their place.
 
     Returns:
         The fit, with `coef` and `stderr` `(n,)`, or `(n, k)` for k outputs.
@@ -106,6 +89,7 @@ def lstsq(
         ValueError: If the shapes disagree, the data hold `inf`, a weight or `ridge` is negative,
             `noise_cov` or the prior is not positive definite, both `weights` and a full
             `noise_cov` are given, or the constraints contradict each other.
+        ValueError: If `cov_type` is unknown, or only one of `"HAC"` and `lags` is given.
         TypeError: If `prior` is not a `Gaussian`, `basis` is not callable, or `constraints` is not
             a pair.
 
@@ -129,12 +113,24 @@ def lstsq(
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
     held, independent = as_constraints(constraints)
-    out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(held), independent)
+    how = independent, *_admit_cov_type(cov_type, lags)
+    out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(held), *how)
     _warn_of_lost_rows(data)
     labels = of_tables(X=X, y=y, weights=weights, noise_cov=noise_cov)
     check_names(names_of(constraints), labels)
     overflow = "the coefficients overflowed. Rescale the data"
     return heard(out, data, labels, lambda: fault_of_basis(release(basis), data) or overflow)
+
+
+def _admit_cov_type(cov_type: Any, lags: Any) -> tuple[str | None, int | None]:
+    checks.choice("cov_type", cov_type, KINDS)
+    if (cov_type == "HAC") != (lags is not None):
+        fix = "Give both or neither. A usual choice of lags is 4 (T / 100)^(2/9), rounded down."
+        got = f"cov_type={cov_type!r} and lags={lags}"
+        raise ValueError(f'lags goes with cov_type="HAC", but got {got}. {fix}')
+    return None if cov_type == KINDS[0] else cov_type, lags if lags is None else checks.count(
+        "lags", lags, 0
+    )
 
 
 def _warn_of_lost_rows(data: Samples) -> None:
@@ -154,25 +150,7 @@ def _warn_of_lost_rows(data: Samples) -> None:
         )
 
 
-class Problem(NamedTuple):
-    """What `lstsq` solved: rows [x y], led by the prior's and the penalty's, with their weights.
-
-    Under constraints, they and `coef` are in the coordinates that are left free.
-    """
-
-    samples: Inexact[Array, "rows n+k"]
-    weights: Float[Array, " rows"]
-    given_noise: Float[Array, ""]
-    coef: Inexact[Array, "n k"]
-
-
-def problem_of(fit: LstsqResult) -> Problem:
-    coef = fit.coef.reshape(len(fit.coef), -1)
-    coef = fit._surface.free_rows(coef) if fit._surface else coef
-    return Problem(fit._samples, fit._weights, fit._given_noise, coef)
-
-
-@functools.partial(compiled, static=["independent"])
+@functools.partial(compiled, static=["independent", "cov_type", "lags"])
 def _lstsq(
     data: Samples,
     V: Any,
@@ -182,6 +160,8 @@ def _lstsq(
     valid: Any,
     held: Any,
     independent: int,
+    cov_type: str | None,
+    lags: int | None,
 ) -> LstsqResult:
     """`held` is the pair of constraints, of which so many are `independent`."""
     rows, shape = complete_rows(basis, data, V, prior, ridge, held), data.y.shape
@@ -192,6 +172,7 @@ def _lstsq(
         raise checks.wrong_shape("ridge", f"be a scalar or have shape ({n},)", ridge.shape)
 
     samples, noise = jnp.concatenate([X, y], axis=1), jnp.asarray(ESTIMATED, w.dtype)
+    ones, log_det = jnp.ones_like(y[:, 0]), jnp.zeros_like(noise)
     if V is not None:
         V = as_matrix("noise_cov", V, steps, compact=True)
         noise = divide((diagonal(V) if V.ndim == 2 else V.real).sum(), jnp.asarray(steps, w.dtype))
@@ -203,7 +184,9 @@ def _lstsq(
         else:
             V = jnp.where(present[:, None] & present[None, :], V, jnp.eye(steps, dtype=V.dtype))
             factor = jnp.linalg.cholesky(V).astype(X.dtype)
-            samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
+            samples, ones = (solve_triangular(factor, x, lower=True) for x in (samples, ones))
+            log_det = 2 * jnp.log(diagonal(factor)).sum()
+    variation = Variation.of(samples[:, n:], w, ones)
 
     surface = None
     if held is not None:
@@ -215,11 +198,23 @@ def _lstsq(
     solution = solve(samples[:, :-k], samples[:, -k:], every_weight)
 
     freedom = ((every_weight > 0).sum() - solution.rank).astype(w.dtype)
-    squares = every_weight @ abs2(samples[:, -k:] - samples[:, :-k] @ solution.coef)
-    estimate = jnp.where(freedom > 0, divide(squares, freedom), jnp.inf)
+    errors, own = (
+        samples[:, -k:] - samples[:, :-k] @ solution.coef,
+        slice(len(samples) - steps, None),
+    )
+    estimate = jnp.where(freedom > 0, divide(every_weight @ abs2(errors), freedom), jnp.inf)
+    sandwich = cov_type and Sandwich.of(
+        solution, samples[own, :-k], errors[own], w, freedom, cov_type, lags
+    )
     solution = solution.mapped(surface.origin, surface.basis) if surface else solution
     coef, valid = solution.coef, valid & check_constraints(held, independent)
     cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
+    if isinstance(sandwich, Sandwich):
+        unknown = solution.undetermined | sandwich.is_blind_to(solution.half) | (freedom <= 0)
+        cov = jax.vmap(with_infinite, (0, None))(sandwich.cov(solution.half), unknown)
+        stderr = jnp.where(unknown[:, None], jnp.inf, root(sandwich.variances(solution.half)))
+    ok = valid & rows.valid & jnp.isfinite(coef).all()
+    loglik = jnp.where(ok, _loglik(errors[own], w, log_det, known=V is not None), jnp.nan)
     return LstsqResult(
         **rows._replace(weights=w).goodness(rows.given[0] @ coef, shape),
         coef=coef.reshape(n, *shape[1:]),
@@ -227,13 +222,27 @@ def _lstsq(
         stderr=stderr.reshape(n, *shape[1:]),
         noise_var=(estimate if V is None else jnp.broadcast_to(noise, (k,))).reshape(shape[1:]),
         rank=solution.rank + independent if independent < n else jnp.full_like(solution.rank, n),
-        ok=valid & rows.valid & jnp.isfinite(coef).all(),
+        ok=ok,
         _basis=basis,
         _samples=samples,
         _weights=every_weight,
         _given_noise=noise,
         _surface=surface,
+        _loglik=loglik.reshape(shape[1:]),
+        _variation=variation,
+        _cov_type=cov_type,
+        _lags=lags,
     )
+
+
+def _loglik(errors: Array, w: Array, log_det: Array, known: bool) -> Float[Array, " k"]:
+    """Of errors with variances of 1 / w, if those are `known`, and else the best multiple of them."""
+    halves, count = 2 if jnp.iscomplexobj(errors) else 1, jnp.sum(w > 0, dtype=w.dtype)
+    misfit, log_det = w @ abs2(errors), log_det - jnp.log(jnp.where(w > 0, w, 1)).sum()
+    if not known:
+        level = jnp.maximum(divide(misfit, count), jnp.finfo(w.dtype).tiny)
+        misfit = count * (jnp.log(level) + 1)
+    return -halves / 2 * (misfit + log_det + count * math.log(2 * math.pi / halves))
 
 
 def _leading(
@@ -249,17 +258,3 @@ def _leading(
     # Kept out of the factoring, an even penalty has a derivative at zero too.
     even = surface.triangle(penalty._replace(d=jnp.ones_like(start.d)))
     return surface.triangle(start), even._replace(d=ridge * even.d)
-
-
-@compiled
-def _state(fit: LstsqResult) -> RLSState:
-    def one(fit: LstsqResult) -> RLSState:
-        samples, weights, noise, coef = problem_of(fit)
-        empty = Statistic.of(to_belief(QR, None, coef.shape, coef.dtype))
-        triangle, residuals = staged(Statistic.extend)(empty, samples, weights)
-        free = QR.holding(triangle)
-        belief = fit._surface.holding(free) if fit._surface else free
-        carry = Carry(belief, residuals=residuals, given_noise=noise)
-        return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
-
-    return over_batch(one, fit, fit.ok.ndim)

@@ -38,6 +38,7 @@ class BatchResult(Tabular):
     r2: Float[Array, "*k"]
     ok: Bool[Array, ""]
     _y: Inexact[Array, "T *k"]
+    _kind = "coef"
 
     def _path(self) -> Path:
         """The one set of coefficients, which stands in every row beside the residuals."""
@@ -48,7 +49,7 @@ class BatchResult(Tabular):
             return np.broadcast_to(row, (steps, *row.shape))
 
         stderr = getattr(self, "stderr", None)
-        return Path("coef", every_row(self.coef), None if stderr is None else every_row(stderr))
+        return Path(every_row(self.coef), None if stderr is None else every_row(stderr))
 
     def _predictions(self) -> Predictions:
         y, error = columns(self._y), columns(self.residuals)
@@ -73,11 +74,14 @@ class LinearResult(BatchResult):
             ValueError: If `X` holds `inf` or gives the wrong number of features, has the fit's
                 columns in another order, or the result is a batch.
         """
+        return _predict(self._basis, self.coef, self._admit("predict", X))
+
+    def _admit(self, call: str, X: ArrayLike) -> Array:
         if self.ok.ndim:
             got = f"a batch of shape {self.ok.shape}"
-            raise ValueError(f"predict needs one fit, but got {got}. Use jax.vmap.")
+            raise ValueError(f"{call} needs one fit, but got {got}. Use jax.vmap.")
         continued(self, of_query(X))
-        return _predict(self._basis, self.coef, series("X", X, checks.not_infinite))
+        return series("X", X, checks.not_infinite)
 
 
 class Rows(NamedTuple):
@@ -138,6 +142,8 @@ def heard(out: Module, data: Samples, labels: Labels, cause: Callable[[], str]) 
             return cause()
         return "there are no rows to fit: each has a NaN, or a weight of zero"
 
+    if isinstance(out, LinearResult) and out._basis is None:
+        labels = labels.naming(labels.of("X"))
     return checks.heard(labelled(out, labels), whole_cause)
 
 

@@ -15,7 +15,7 @@ from .driver import (
     when,
     with_derivatives_of,
 )
-from .eager import forward_gradient, is_brief, is_eager, padded_length
+from .eager import forward_gradient, is_brief, is_eager, padded_length, series_at_once
 from .hints import after, mended, one_triangle, unread, with_row, within_triangle, zeros_until
 from .patterns import Pattern
 from .sharding import vary_together
@@ -41,6 +41,7 @@ __all__ = [
     "scan",
     "scan_in_chunks",
     "seldom",
+    "series_at_once",
     "staged",
     "unread",
     "vary_together",

@@ -46,26 +46,34 @@ def padded_length(steps: int, states: int) -> int | None:
     return 1 << max((steps - 1).bit_length(), least.bit_length() - 1)
 
 
+def series_at_once(steps: int, states: int) -> int:
+    """How many to put in a batch, as a power of two. A CPU gains nothing from more than fill it."""
+    room = max(2 * ROOM // (steps * states**2), 1)
+    return min(1 << (room.bit_length() - 1), 256 if jax.default_backend() == "cpu" else room)
+
+
 def is_brief(steps: int, states: int) -> bool:
     return steps * states**2 < BRIEF
 
 
-def forward_gradient(function: Callable[[Float[Array, " p"]], Float[Array, ""]]) -> Callable:
+def forward_gradient(function: Callable[[Float[Array, " p"]], Any]) -> Callable:
     """`jax.value_and_grad` for a few parameters, as one program with a lane for each.
 
     Going forwards keeps no tape and works nothing out twice, so it is a fraction of the code.
+    If `function` gives a tuple, the rest of it follows the gradient of its first value.
     """
 
-    def value_and_gradient(x: Array) -> tuple[Array, Array]:
+    def value_and_gradient(x: Array) -> tuple[Array, ...]:
         closed = jax.make_jaxpr(function)(x)
-        live = only(closed.jaxpr, [True])
+        live = only(closed.jaxpr, [True] * len(closed.out_avals))
 
-        def whole(x: Array) -> Array:
-            return outside_loops(live, closed.consts, [x], functools.partial(_inlined, x=x))[0]
+        def whole(x: Array) -> tuple[Array, list[Array]]:
+            value, *rest = outside_loops(live, closed.consts, [x], functools.partial(_inlined, x=x))
+            return value, rest
 
-        along = staged(lambda x, direction: jax.jvp(whole, (x,), (direction,)), brief=True)
-        values, slopes = jax.vmap(along, (None, 0))(x, np.eye(len(x), dtype=x.dtype))
-        return values[0], slopes
+        along = staged(lambda x, step: jax.jvp(whole, (x,), (step,), has_aux=True), brief=True)
+        values, slopes, rest = jax.vmap(along, (None, 0))(x, np.eye(len(x), dtype=x.dtype))
+        return values[0], slopes, *(each[0] for each in rest)
 
     return value_and_gradient
 

@@ -6,7 +6,7 @@ as far as its values could be seen.
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,12 +15,22 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import PerStep, Record, at_precision, checks, common_dtype, per_step, replace, unwrap
-from .._base.labels import Labels, continued, labelled, of_tables
+from .._base import (
+    PerStep,
+    Record,
+    at_precision,
+    checks,
+    common_dtype,
+    is_concrete,
+    per_step,
+    replace,
+    unwrap,
+)
+from .._base.labels import Labels, continued, labelled, labels_of, of_tables
 from .._base.record import partial_method
 from .._base.samples import Padding, Samples, check_length, until
 from .._execution import compiled, staged
-from .._tables.dates import warn_of_dates
+from .._tables.dates import joined, warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
 from .state import state_is_ok
 from .step import Stages, Step, despite
@@ -68,6 +78,11 @@ class Estimator(Record):
         return False
 
     @partial_method
+    def _names(self, labels: Labels) -> Sequence[str]:
+        """Those of its coefficients or states, if it or the data's labels have any."""
+        return ()
+
+    @partial_method
     def _states(self) -> int:
         """How many states it has, if the shapes of its arguments do not show that."""
         return 1
@@ -88,6 +103,18 @@ def states_of(model: Estimator, data: Any) -> int:
     return max(model._states(), *(max(shape, default=1) for shape in shapes))
 
 
+def has_season(model: Estimator) -> bool:
+    return model._has_season()
+
+
+def keepable(model: Estimator) -> tuple[str, ...]:
+    return model._keepable
+
+
+def names_in(model: Estimator, labels: Labels) -> Sequence[str]:
+    return model._names(labels)
+
+
 def named_data(model: Estimator, /, *data: Any, **named: Any) -> dict[str, Any]:
     return dict(zip(model._data, data, strict=False)) | named
 
@@ -96,13 +123,16 @@ def check_labels(model: Estimator, state: Any, /, *data: Any, **named: Any) -> L
     """The labels of a call's data and its model's `PerStep`s, once all objections are made."""
     tables = named_data(model, *data, **named)
     warn_of_dates(model._has_season, **{name: tables.get(name) for name in ("y", *model._data)})
-    return continued(state, of_tables(**tables, **per_step.by_path(model)))
+    labels = continued(state, of_tables(**tables, **per_step.by_path(model)))
+    return labels.naming(model._names(labels))
 
 
-def with_labels(out: Any, labels: Labels) -> Any:
-    """A result and its state, with the labels of the call."""
-    if getattr(out, "state", None) is not None:
-        labelled(out.state, labels)
+def with_labels(out: Any, labels: Labels, earlier: Any = None, length: Any = None) -> Any:
+    """A result with the labels of the call. Its state's index ends at the last sample taken."""
+    index = labels.index if length is None else None
+    if length is not None and labels.index is not None and is_concrete(length):
+        index = labels.index[: int(length)]
+    labelled(out.state, labels._replace(index=joined(labels_of(earlier).index, index)))
     return labelled(out, labels)
 
 

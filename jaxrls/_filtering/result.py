@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._tables.columns import Predictions, columns
+from .._base import checks
+from .._math.student import reach
+from .._tables.columns import Predictions, around, columns, deviations
 from .._tables.frames import Tabular
 
 
@@ -39,11 +41,41 @@ class Result(Tabular):
     identified: Bool[Array, "..."]
     loglik: Float[Array, ""]
     ok: Bool[Array, ""]
-    _flags = ("scored", "identified", "weight")
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "*T"], Float[Array, "*T"]]:
+        """Where each sample was expected to fall, by the normal distribution, in the data's units.
+
+        An `RLS` that estimates the noise uses its last estimate, unless it has kept `"noise_var"`.
+
+        Args:
+            level: The probability that it does.
+
+        Returns:
+            The lower bounds, in the shape of `prediction`. They are infinite for what could not be
+                predicted at all.
+            The upper bounds.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1, or the result is from `LMS`, which has no
+                variances, or is a row from `RLS.step`, which has no noise level.
+            TypeError: If the data is complex.
+        """
+        checks.real("For an interval, the data", self.prediction)
+        if (std := self._prediction_std()) is None:
+            fix = "LMS has none. For one step of an RLS, use its predict."
+            raise ValueError(f"interval needs variances in the data's units. {fix}")
+        return around(self.prediction, reach(checks.level(level)), std)
 
     def _predictions(self) -> Predictions:
-        prediction, error = columns(self.prediction), columns(self.error)
-        return Predictions(prediction + error, prediction, error, self._prediction_std())
+        prediction, error, std = (
+            columns(self.prediction),
+            columns(self.error),
+            self._prediction_std(),
+        )
+        return Predictions(
+            prediction + error, prediction, error, None if std is None else columns(std)
+        )
 
     def _prediction_std(self) -> np.ndarray | None:
-        return None
+        """In the shape of `prediction`."""
+        return deviations(self.variance, self.variance.ndim > self.prediction.ndim)

@@ -19,6 +19,7 @@ class Carry(NamedTuple):
         given_noise: The noise variance that a regression was given, or `ESTIMATED`.
         memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
         streaks: The `Streaks` of a robust rule.
+        variation: The `Variation` of a regression's y, which its R² is measured against.
     """
 
     belief: Any
@@ -27,6 +28,7 @@ class Carry(NamedTuple):
     given_noise: Any = None
     memory: PyTree = None
     streaks: Any = None
+    variation: Any = None
 
 
 class State(Record):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import eps
 from .._base.parameters import Covariance, Positive, UnitInterval
+from .._base.polynomials import Polynomial
 from .._filtering.rule import Rule
 
 Vector = Float[Array, " p"]
@@ -64,7 +65,9 @@ class Chart:
 
 
 def _is_constrained(x: Any) -> bool:
-    return isinstance(x, Positive | UnitInterval | Covariance) and bool(jax.tree.leaves(x))
+    return isinstance(x, Positive | UnitInterval | Polynomial | Covariance) and bool(
+        jax.tree.leaves(x)
+    )
 
 
 def _is_layer(x: Any) -> bool:
@@ -88,7 +91,7 @@ def _kinds(piece: Any) -> np.ndarray:
     if isinstance(piece, Covariance):
         row, column = np.indices(shape)[-2:]
         return np.select([row == column, row > column], [LOG, TURN], UNUSED)
-    is_log, is_logit = isinstance(piece, Positive), isinstance(piece, UnitInterval)
+    is_log, is_logit = isinstance(piece, Positive), isinstance(piece, UnitInterval | Polynomial)
     return np.full(shape, LOG if is_log else LOGIT if is_logit else PLAIN)
 
 

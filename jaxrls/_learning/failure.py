@@ -21,12 +21,12 @@ def refuse_start(
 ) -> None:
     """Call the loss outside the compiled loop, where its own checks can raise."""
     objective, where = Objective(model, loss, data, named, pooled=pooled), ""
-    if pooled:
+    if pooled and not objective.in_batches:
         worst = int(jnp.argmin(jnp.isfinite(objective.per_series(unwrap(model), objective.data))))
         data, named = jax.tree.map(lambda x: x[worst] if np.ndim(x) else x, (data, named))
         where = f" for series {worst}"
     with warnings.catch_warnings(record=True, action="always") as heard:
-        Objective(model, loss, data, named, pooled=False)(objective.start)
+        Objective(model, loss, data, named, pooled=objective.in_batches)(objective.start)
     fix = " ".join([*(str(warning.message) for warning in heard[:1]), "Start from others."])
     raise ValueError(f"The loss or its gradient is not finite at the starting values{where}. {fix}")
 
@@ -48,7 +48,7 @@ def warn_of_idle_values(model: PyTree, active: Array) -> None:
 
 def hindrance(model: PyTree, found: Progress, max_steps: int) -> str:
     """Why the search ended where it did."""
-    (x, _, gradient), kinds = jax.device_get(found.best), Chart(partition(model)[0]).kinds
+    (x, _, gradient, _), kinds = jax.device_get(found.best), Chart(partition(model)[0]).kinds
     i = np.argmax(np.abs(gradient * np.asarray(found.unit)))
     name, start = _names(model)[i], ravel_pytree(partition(model)[0])[0]
     if not gradient.any():

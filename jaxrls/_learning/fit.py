@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .. import losses
-from .._base import Record, as_array, checks, eps, is_concrete, owned, per_step, replace
+from .._base import as_array, checks, eps, is_concrete, owned, per_step, replace
 from .._base.held import hold, read, release
 from .._base.labels import of_tables
 from .._base.parameters import partition, unwrap
@@ -27,50 +27,8 @@ from .lengths import fit_any_length
 from .objective import Objective
 from .optimizers import check_optimizer, on_all_data, on_minibatches
 from .problem import Problem, Progress
-from .search import search
-
-
-class FitResult(Record):
-    """What `fit` found.
-
-    Attributes:
-        loss: The loss there.
-        converged: Whether it is at a minimum: the gradient has vanished, and no value gains
-            anything further out along its natural scale. A minimum at a bound, such as a variance
-            of zero, counts. With minibatches, whether the steps only wander about one place.
-        steps: How many steps were taken.
-        history: The loss after each step. Under a transformation it is padded with NaN to
-            `max_steps`.
-        ok: False if the loss was never finite.
-    """
-
-    _params: Any
-    loss: Float[Array, ""]
-    converged: Bool[Array, ""]
-    steps: Int[Array, ""]
-    history: Float[Array, " steps"]
-    ok: Bool[Array, ""]
-    _model: Any
-    _stderr: Any
-    _shown = ("model", "stderr")
-
-    @property
-    def model(self) -> PyTree:
-        """The model with plain learned values, in the shapes given."""
-        return per_step.with_labels_of(self._model, release(self._model))
-
-    @property
-    def params(self) -> PyTree:
-        """The same with its wrappers kept, to fit again."""
-        return per_step.with_labels_of(self._params, release(self._params))
-
-    @property
-    def stderr(self) -> PyTree:
-        """Standard errors in the shape of the model, if asked for. Fixed values have 0.
-
-        A value that has ended at its bound has NaN.
-        """
-        return release(self._stderr)
+from .restarts import best_search
+from .result import FitResult
 
 
 def fit(
@@ -89,11 +47,13 @@ def fit(
 ) -> FitResult:
     """Learn the wrapped values of `model`, and leave the rest exactly as it is.
 
-    It is one compiled loop, and `jax.vmap` of it fits each series on its own.
+    It is one compiled loop, and `jax.vmap` of it fits each series on its own. A model with both
+    `Stationary` and `Invertible` values may have several minima, so it is searched from 5 to 17
+    starts, of which its own is the first.
 
     Args:
         model: An estimator, or any pytree, that holds `Positive`, `UnitInterval`,
-            `Covariance`, `Free` or other paramax wrappers.
+            `Covariance`, `Stationary`, `Invertible`, `Free` or other paramax wrappers.
         *data: The loss's arguments.
         loss: `loss(model, *data, **named_data)`, which gets the model unwrapped. By default,
             `model.loss`. See `jaxrls.losses`.
@@ -215,10 +175,10 @@ def _fit(
     def loss(x: Array) -> Array:
         return frozen(chart.to_raw(x))
 
-    may_vanish = frozen.kind is not losses.nll
+    default, may_vanish = batch_size is None and optimizer is None, frozen.kind is not losses.nll
     problem = Problem(
         loss,
-        frozen.differentiate,
+        functools.partial(frozen.differentiate, counting=default),
         chart,
         frozen.size,
         tol,
@@ -226,6 +186,7 @@ def _fit(
         frozen.robust,
         max_steps,
         report,
+        default and frozen.counts,
     )
     if batch_size is not None:
         on_batch = functools.partial(frozen.on_batch, batch_size)
@@ -233,12 +194,13 @@ def _fit(
     elif optimizer is not None:
         found = on_all_data(problem, frozen, raw, optimizer)
     else:
-        found = search(problem, chart.from_raw(raw))
+        found = best_search(problem, chart.from_raw(raw), frozen.learned)
         found = found._replace(best=found.best._replace(x=chart.to_raw(found.best.x)))
 
     x, value = _at_minimum(pooled, arguments, found.best.x, found.best.value)
     params = objective.params(x)
     errors = hold(objective.stderr(x, value, found.unit)) if stderr else None
+    scored, regression = objective.findings(x, found.best.scored)
     result = FitResult(
         loss=value,
         converged=found.converged & found.active.any(),
@@ -248,6 +210,8 @@ def _fit(
         _params=hold(params),
         _model=hold(unwrap(params)),
         _stderr=errors,
+        _scored=scored,
+        _regression=regression,
     )
     return result, found
 

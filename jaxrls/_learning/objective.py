@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import losses
-from .._base import Padding, at_precision, checks, common_dtype, eps, per_step
+from .._base import Padding, at_precision, checks, common_dtype, diagonal, eps, per_step
 from .._base.captures import Fingerprint
 from .._base.held import with_own_constants
 from .._base.parameters import partition, unwrap
@@ -21,6 +21,9 @@ from .._math.numerics import root
 from .._recursive.lms import LMS
 from .._recursive.model import Recursive
 from .._state_space.model import StateSpace
+from .._state_space.regressors import states_of
+from .._state_space.structural import Structural
+from .batches import Batches, with_own_rows
 from .chart import LOG, LOGIT, PLAIN, UNUSED, Chart
 
 #: The gradient by this many values costs no more forwards than backwards.
@@ -38,26 +41,46 @@ class Objective:
         self.start, self.unravel = ravel_pytree(self.learned)
         self.chart = Chart(self.learned)
         self.loss, self.data, self.pooled = loss, (data, named), pooled
+        self.in_batches = bool(data) and isinstance(data[0], Batches)
         self.kind = loss
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
         self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
         self.measurements: Any = self._measurements() if self.kind is losses.nll else None
+        #: Whether the loss is known to be a likelihood. A subclass may have one of its own.
+        own = getattr(getattr(type(model), "loss", None), "__module__", "").startswith("jaxrls.")
+        self.is_likelihood = self.kind is losses.nll and (loss is not None or own)
+        self.forwards = self._goes_forwards()
+        #: A first fit is mostly compiling, so it counts as it goes, and needs no run of its own.
+        self.counts = self.forwards and self.is_likelihood and isinstance(model, StateSpace)
 
     def __call__(self, x: Float[Array, " p"]) -> Float[Array, ""]:
         return self._total(unwrap(self.params(x)), self.data)
 
-    def differentiate(self, function: Callable) -> Callable:
-        """`jax.value_and_grad`. Forwards compiles faster, but a user's code may not go that way."""
-        padding = self.data[1].get("length")
-        brief = isinstance(padding, Padding) and padding.brief and len(self.start) <= FEW
-        ours = (
-            brief
-            and not Fingerprint(
-                jax.tree.flatten(eqx.filter(self.fixed, eqx.is_array, inverse=True))
-            ).has_code
-        )
-        return (forward_gradient if ours else jax.value_and_grad)(function)
+    def differentiate(self, function: Callable, counting: bool) -> Callable:
+        """`jax.value_and_grad` of the loss in the chart's coordinates. It may be `counting` too."""
+
+        def with_count(x: Array) -> tuple[Array, Array]:
+            model = unwrap(self.params(self.chart.to_raw(x)))
+            out = with_own_constants(model.run, *self.data[0], **self.data[1])
+            return -out.loglik.astype(x.dtype), out.scored.sum(dtype=x.dtype)
+
+        if not self.forwards:
+            return jax.value_and_grad(function)
+        return forward_gradient(with_count if counting and self.counts else function)
+
+    def findings(self, x: Float[Array, " p"], scored: Any) -> tuple[Any, Any]:
+        """The count of what a likelihood `scored`; and its regression's means and variances."""
+        model = unwrap(self.params(x))
+        alone = isinstance(model, Structural) and self.is_likelihood and not self.pooled
+        places = [where for _, where in states_of(model.parts)] if alone else []
+        if self.is_likelihood and scored is None:
+            scored = self._scored(model)
+        if not places:
+            return scored, None
+        state = model.run(*self.data[0], **self.data[1]).state
+        moments = state.mean, diagonal(state.cov)
+        return scored, tuple(jnp.concatenate([x[where] for where in places]) for x in moments)
 
     def params(self, x: Float[Array, " p"]) -> Any:
         return eqx.combine(self.unravel(x), self.fixed)
@@ -139,33 +162,61 @@ class Objective:
 
         The diffuse start already leaves one measurement unscored for each coefficient.
         """
-        model = unwrap(self.params(x))
-        scored = self._each(lambda *args, **named: model.run(*args, **named).scored, self.data)
-        return (scored.sum() - x.size).astype(x.dtype)
+        return self._scored(unwrap(self.params(x))) - x.size
+
+    def _scored(self, model: Any) -> Float[Array, ""]:
+        def count(model: Any, *args: Any, **named: Any) -> Array:
+            return with_own_constants(model.run, *args, **named).scored.sum(dtype=self.start.dtype)
+
+        return self._each(count, model, self.data).sum()
 
     def _measurements(self) -> Float[Array, ""]:
-        data, named = self.data
-        y = named["y"] if "y" in named else data[isinstance(self.fixed, Recursive)]
-        return staged(lambda y: jnp.sum(~jnp.isnan(y), dtype=self.start.dtype), brief=True)(y)
+        calls = self.data[0][0].batches if self.in_batches else [self.data]
+        place = isinstance(self.fixed, Recursive)
+        ys = [named["y"] if "y" in named else args[place] for args, named in calls]
+
+        def count(ys: list[Array]) -> Any:
+            return sum(jnp.sum(~jnp.isnan(y), dtype=self.start.dtype) for y in ys)
+
+        return staged(count, brief=True)(ys)
+
+    def _goes_forwards(self) -> bool:
+        """That compiles faster, but a user's code may not go that way."""
+        padding = self.data[1].get("length")
+        if not (isinstance(padding, Padding) and padding.brief and len(self.start) <= FEW):
+            return False
+        static = eqx.filter(self.fixed, eqx.is_array, inverse=True)
+        return not Fingerprint(jax.tree.flatten(static)).has_code
 
     def _is_shared(self, x: Any) -> bool:
         """Without `pooled`, a state has no axis of samples to pick from."""
         return not self.pooled and x is self.data[1].get("state", self)
 
-    def _each(self, function: Callable, data: tuple) -> Any:
+    def _each(self, function: Callable, model: Any, data: tuple) -> Any:
+        """`function(model, *args, **named)` of each series."""
+
+        def of_batch(args: tuple, named: dict) -> Any:
+            own, rest = with_own_rows(model, named)
+            return function(own, *args, **rest)
+
+        if self.in_batches:
+            return jnp.concatenate([jax.vmap(of_batch)(*batch) for batch in data[0][0].batches])
         if not self.pooled:
-            return function(*data[0], **data[1])
+            return function(model, *data[0], **data[1])
         self.rows()
         series, shared = eqx.partition(data, _has_rows)
-        return jax.vmap(
-            lambda one: (lambda args, named: function(*args, **named))(*eqx.combine(one, shared))
-        )(series)
+
+        def of_series(one: tuple) -> Any:
+            args, named = eqx.combine(one, shared)
+            return function(model, *args, **named)
+
+        return jax.vmap(of_series)(series)
 
     def _total(self, model: Any, data: tuple) -> Float[Array, ""]:
         return self.per_series(model, data).sum().astype(self.start.dtype)
 
     def per_series(self, model: Any, data: tuple) -> Float[Array, "*series"]:
-        def one(*args: Any, **named: Any) -> Array:
+        def one(model: Any, /, *args: Any, **named: Any) -> Array:
             loss = model.loss if self.loss is None else functools.partial(self.loss, model)
             value = with_own_constants(loss, *args, **named)
             if jnp.shape(value) != () or jnp.iscomplexobj(value):
@@ -173,7 +224,7 @@ class Objective:
                 raise ValueError(f"loss must give one real number, but gave {got}. {fix}")
             return jnp.asarray(value)
 
-        return self._each(one, data)
+        return self._each(one, model, data)
 
 
 def _has_rows(x: Any) -> bool:

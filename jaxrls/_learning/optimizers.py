@@ -15,6 +15,7 @@ from .chart import LOG, LOGIT, Vector
 from .problem import Point, Problem, Progress, Scalar
 from .search import search
 
+Optimizer = optax.GradientTransformation
 #: The loss of the wrappers' own coordinates, on the minibatch that a key picks.
 OnBatch = Callable[[Vector, PRNGKeyArray], Scalar]
 
@@ -177,7 +178,7 @@ def _is_stationary(
     the `last` step, where a schedule may have stilled the wandering, so does a slight drift.
     """
     both, kinds = earlier.merged(later), problem.chart.kinds
-    x, value, gradient = both.mean
+    x, value, gradient, _ = both.mean
     outward = jnp.where(kinds == LOG, gradient > 0, (kinds == LOGIT) & (gradient * x < 0))
     spent = outward & (jnp.abs(gradient) <= 1e-4 * problem.size(value))
     spent |= (jnp.abs(gradient * unit) <= problem.negligible(both.mean)) & (kinds > LOGIT)

@@ -18,9 +18,12 @@ REACH = 3.0
 
 
 class Point(NamedTuple):
+    """An evaluation. It may have counted the measurements that it `scored`."""
+
     x: Vector
     value: Scalar
     gradient: Vector
+    scored: Any = None
 
     @property
     def finite(self) -> Bool[Array, ""]:
@@ -56,7 +59,7 @@ class Problem(NamedTuple):
 
     Attributes:
         loss: A function of the chart's coordinates.
-        differentiate: `jax.value_and_grad`, or its equal.
+        differentiate: `jax.value_and_grad`, or its equal, which may give `scored` too.
         chart: What those are.
         size: What a change of the loss compares with, given the loss.
         tol: The share of that size which is negligible.
@@ -64,6 +67,7 @@ class Problem(NamedTuple):
         robust: Whether it is the likelihood of a filter with a robust rule.
         max_steps: The most steps to take.
         report: Is told of the steps so far, and the best loss.
+        counts: Whether `differentiate` gives `scored`.
     """
 
     loss: Callable[[Vector], Scalar]
@@ -75,6 +79,7 @@ class Problem(NamedTuple):
     robust: bool
     max_steps: int
     report: Callable[[Int[Array, ""], Scalar], None]
+    counts: bool
 
     def at(self, x: Vector) -> Point:
         return Point(x, *self.differentiate(self.loss)(x))
@@ -96,7 +101,8 @@ class Problem(NamedTuple):
     def before(self, x: Vector) -> Progress:
         """The progress before the first evaluation, at x."""
         no, steps = jnp.array(False), jnp.array(0, jnp.int32)
-        nowhere = Point(x, jnp.array(jnp.nan, x.dtype), jnp.zeros_like(x))
+        unknown = jnp.array(jnp.nan, x.dtype)
+        nowhere = Point(x, unknown, jnp.zeros_like(x), unknown if self.counts else None)
         return Progress(nowhere, self.chart.unit, steps, no, no, jnp.zeros(x.shape, bool))
 
     def until_stopped(self, one_round: Callable, start: tuple) -> Progress:

@@ -21,10 +21,10 @@ def someone_is_watching() -> bool:
 
 
 @contextlib.contextmanager
-def bar(max_steps: int, asked_for: bool) -> Iterator[int]:
+def bar(total: int, asked_for: bool, name: str = "fit", unit: str = "it") -> Iterator[int]:
     """A number that `advance` knows the bar by, since only arrays cross a compiled call."""
     delay = 0 if asked_for else DELAY
-    with tqdm(total=max_steps, desc="fit", delay=delay, leave=asked_for) as shown:
+    with tqdm(total=total, desc=name, unit=unit, delay=delay, leave=asked_for) as shown:
         number, before = id(shown) % 2**31, _current.set(shown)
         _bars[number] = shown
         # No step is taken while it compiles, so nothing else would make the bar appear.
@@ -45,8 +45,8 @@ def say_compiling() -> None:
         shown.set_postfix_str("compiling", refresh=not shown.delay)
 
 
-def advance(number: Any, steps: Any, loss: Any) -> None:
+def advance(number: Any, steps: Any, loss: Any = None) -> None:
     shown = _bars.get(int(number))
     if shown is not None:
-        shown.set_postfix(loss=float(loss), refresh=False)
+        shown.set_postfix({} if loss is None else {"loss": float(loss)}, refresh=False)
         shown.update(int(steps) - shown.n)

@@ -54,7 +54,7 @@ class Strides(NamedTuple):
         length = jnp.where(accept & moved, jnp.minimum(2 * self.length, REACH), self.length)
         length = jnp.where(turns | (~accept & ~turns.any()), self.length / 4, length)
 
-        (x, value, gradient), turned = select(accept, trial, here), self.turned | turns
+        (x, value, gradient, _), turned = select(accept, trial, here), self.turned | turns
         size = problem.size(value)
         # A scale that is too small has a slight gradient too, but that grows as it rises.
         fading = (-gradient < SLIGHT**2 * size) & (trial.gradient > here.gradient)

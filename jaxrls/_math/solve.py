@@ -17,7 +17,8 @@ BLOCK = 64
 class Solution(NamedTuple):
     """The least-norm `coef`, (Xᴴ W X)⁺, the entries that are `undetermined`, and the rank.
 
-    The columns of `null` that are not zero span the directions that no row sees.
+    The columns of `null` that are not zero span the directions that no row sees. Those of
+    X · `whitening` are nearly orthonormal, and P = `half` · `whitening`ᴴ.
     """
 
     coef: Inexact[Array, "n k"]
@@ -25,14 +26,21 @@ class Solution(NamedTuple):
     undetermined: Bool[Array, " n"]
     rank: Int[Array, ""]
     null: Inexact[Array, "n n"]
+    whitening: Inexact[Array, "n n"]
+    half: Inexact[Array, "n n"]
+
+    def overlooks(self, X: Inexact[Array, "m n"]) -> Bool[Array, "m n"]:
+        """For each row, the directions in `null` that X · coef depends on."""
+        return jnp.abs(X @ self.null) > eps(X) ** 0.5 * (jnp.abs(X) @ jnp.abs(self.null))
 
     def mapped(self, origin: Inexact[Array, "m k"], matrix: Inexact[Array, "m n"]) -> "Solution":
         """The solution for origin + matrix · coef, again of the least norm."""
         null, P = matrix @ self.null, hermitian(matrix @ self.P @ adjoint(matrix))
-        unseen = jnp.abs(null) > eps(null) ** 0.5 * (jnp.abs(matrix) @ jnp.abs(self.null))
+        unseen = self.overlooks(matrix)
         coef, null = origin + matrix @ self.coef, zeroed(~unseen, null)
         coef -= null @ (inverse(adjoint(null) @ null)[0] @ (adjoint(null) @ coef))
-        return Solution(coef, P, unseen.any(axis=1), self.rank, null)
+        factors = matrix @ self.whitening, matrix @ self.half
+        return Solution(coef, P, unseen.any(axis=1), self.rank, null, *factors)
 
 
 def solve(
@@ -58,7 +66,8 @@ def solve(
     overlap = adjoint(null) @ null + jnp.diag(kept).astype(Z.dtype)
     shortest = jnp.eye(len(T), dtype=Z.dtype) - null @ jnp.linalg.solve(overlap, adjoint(null))
     P = hermitian(half @ adjoint(T))
-    return Solution(shortest @ coef, P, undetermined, kept.sum(), straight_through(unseen, null))
+    null = straight_through(unseen, null)
+    return Solution(shortest @ coef, P, undetermined, kept.sum(), null, T, half)
 
 
 def implicit(condition: Callable[[Array], Array], solution: Float[Array, " n"]) -> Array:

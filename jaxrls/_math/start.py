@@ -27,6 +27,8 @@ FREE = 2**30
 #: A variance that is wide, if well conditioned, may yet meet a step that swamps the others. So
 #: unless P is as wide, folding waits for this many measurements, or longer if steps may be uneven.
 WAIT, LONG_WAIT, NEVER = 32, 1024, 2**31 - 1
+#: Where no such step can come, it is tried as soon as nothing is free.
+NO_WAIT = -(2**30)
 #: Folding may magnify rounding by this much.
 CONDITION = 1e3
 
@@ -161,7 +163,7 @@ class Start(NamedTuple):
     def is_due(self, P: Inexact[Array, "n n"]) -> Bool[Array, ""]:
         """Whether it is time for `settle`."""
         pinned = jnp.any(~self.free & (jnp.any(self.columns != 0, axis=0) | (self.variances != 0)))
-        return pinned & (self.blurred | (self.wait <= 0) | self._is_slight(P))
+        return pinned & (self.blurred | self._has_waited | self._is_slight(P))
 
     def settle(self, P: Inexact[Array, "n n"]) -> tuple["Start", Inexact[Array, "n n"]]:
         """Fold what is pinned, if that is safe. Gives what is left, and what P must take in."""
@@ -170,13 +172,17 @@ class Start(NamedTuple):
         left = ldl(jax.lax.stop_gradient(cov + P + diagonal_matrix(diagonal(P))))[1]
         sound = jnp.all(self.spread <= CONDITION * left)
         clear = jnp.all(self.spread * self.dropped**2 <= 2e4 * eps(P) * left)
-        folds = self._is_slight(P) | (sound & (self.wait <= 0))
-        wait = jnp.where(self.wait <= 0, WAIT, self.wait)
+        folds = self._is_slight(P) | (sound & self._has_waited)
+        wait = jnp.where(self._has_waited, WAIT, self.wait)
         waiting = self._replace(wait=wait, blurred=self.blurred & ~clear & ~folds)
         folded = Start.spanning(self.mean, self.directions)._replace(
             wait=wait, dropped=self.dropped
         )
         return select(folds, folded, waiting), jnp.where(folds, cov, 0)
+
+    @property
+    def _has_waited(self) -> Bool[Array, ""]:
+        return jnp.where(self.wait <= NO_WAIT, ~self.free.any(), self.wait <= 0)
 
     def _is_slight(self, P: Array) -> Bool[Array, ""]:
         """Whether P already holds variances about as large, so that folding can do no harm."""
@@ -229,7 +235,7 @@ class Start(NamedTuple):
             estimates=to_last(self.estimates.T).T,
             variances=to_last(self.variances),
             order=jnp.where(to_last(self.free & ~seen.pivot), FREE, jnp.arange(n, dtype=jnp.int32)),
-            wait=jnp.where(pins, jnp.maximum(self.wait, WAIT), self.wait),
+            wait=jnp.where(pins & (self.wait > NO_WAIT), jnp.maximum(self.wait, WAIT), self.wait),
             dropped=jnp.maximum(self.dropped, seen.dropped),
             blurred=self.blurred | (pins & (seen.clarity * eps(h) ** (1 / 3) < self.dropped)),
         )

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Inexact
 
 from .._base import by_row, eps
 from .._execution import compiled, loop
-from .belief import Correction
-from .numerics import abs2, divide
+from .belief import Correction, Measurement, decorrelate
+from .numerics import abs2, divide, outer
 from .qr import QR
 from .triangle import Triangle
 
@@ -36,11 +36,63 @@ class SumOfSquares(NamedTuple):
         return SumOfSquares(factor * self.squares, factor * self.count)
 
 
+class Variation(NamedTuple):
+    """The total `weight` of some y, their mean, and their sum of `squares` about it."""
+
+    weight: Float[Array, ""]
+    mean: Inexact[Array, " k"]
+    squares: Float[Array, " k"]
+
+    @staticmethod
+    def empty(mean: Inexact[Array, "n k"]) -> "Variation":
+        zeros = jnp.zeros_like(mean[0])
+        return Variation(zeros[0].real, zeros, zeros.real)
+
+    @staticmethod
+    def of(y: Inexact[Array, "m k"], weights: Array, ones: Array | None = None) -> "Variation":
+        """If y has been decorrelated, `ones` is what that made of a constant."""
+        if len(y) == 1 and ones is None:
+            return Variation(weights[0], y[0], jnp.zeros_like(y[0].real))
+        ones = jnp.ones_like(weights) if ones is None else ones
+        total = weights @ abs2(ones)
+        mean = divide((weights * ones.conj()) @ y, total.astype(y.dtype))
+        return Variation(total, mean, weights @ abs2(y - outer(ones, mean)))
+
+    @staticmethod
+    def of_measurement(measurement: Measurement) -> "Variation":
+        constant = measurement._replace(H=jnp.ones_like(measurement.H[:, :1]))
+        ones, y, r, present = decorrelate(constant)[0]
+        return Variation.of(
+            y, jnp.where(present, divide(1.0, r), 0), ones[:, 0] if len(y) > 1 else None
+        )
+
+    def discount(self, factor: Float[Array, ""]) -> "Variation":
+        factor = jnp.where(self.weight < jnp.finfo(self.weight.dtype).tiny ** 0.5, 1, factor)
+        return Variation(factor * self.weight, self.mean, factor * self.squares)
+
+    def join(self, other: "Variation") -> "Variation":
+        """That of both sets, by Chan's formula, in which no large mean cancels."""
+        total = self.weight + other.weight
+        step, share = (
+            jnp.where(other.weight > 0, other.mean - self.mean, 0),
+            divide(other.weight, total),
+        )
+        squares = self.squares + other.squares + (self.weight * share * step * step.conj()).real
+        return Variation(total, self.mean + share * step, squares)
+
+    def r2(self, unexplained: Float[Array, " k"]) -> Float[Array, " k"]:
+        return jnp.where(self.squares > 0, 1 - divide(unexplained, self.squares), jnp.nan)
+
+
 class Statistic(NamedTuple):
-    """A sufficient statistic: the factored problem, and what no coefficients can explain."""
+    """A sufficient statistic: the factored problem, and what no coefficients can explain.
+
+    It has the `variation` of its y too, if that is kept track of.
+    """
 
     triangle: Triangle
     residuals: SumOfSquares
+    variation: Any = None
 
     @staticmethod
     def of(prior: QR) -> "Statistic":
@@ -49,14 +101,21 @@ class Statistic(NamedTuple):
     def add(self, sample: Array, weight: Array, slack: Any = 0.0, first: int = 0) -> Self:
         """With one more sample. The arguments are those of `Triangle.rotate`."""
         triangle, error, w, _ = self.triangle.rotate(sample, weight, slack, first)
-        return type(self)(triangle, self.residuals.plus((w * error * error.conj()).real, w > 0))
+        residuals = self.residuals.plus((w * error * error.conj()).real, w > 0)
+        return self._replace(triangle=triangle, residuals=residuals)
 
-    def extend(self, samples: Inexact[Array, "m n+k"], weights: Float[Array, " m"]) -> Self:
-        return loop(lambda so_far, row: (so_far.add(*row), None), self, (samples, weights))[0]
+    def extend(
+        self, samples: Inexact[Array, "m n+k"], weights: Float[Array, " m"], variation: Any = None
+    ) -> Self:
+        start = self._replace(
+            variation=self.variation and variation and self.variation.join(variation)
+        )
+        return loop(lambda so_far, row: (so_far.add(*row), None), start, (samples, weights))[0]
 
     def join(self, other: "Statistic") -> "Statistic":
         """The statistic of both sets. It only ever adds, so nothing can cancel."""
-        start = Statistic(self.triangle, self.residuals.plus(*other.residuals))
+        variation = self.variation and other.variation and self.variation.join(other.variation)
+        start = Statistic(self.triangle, self.residuals.plus(*other.residuals), variation)
         # The rows of a factor carry the rounding of all the samples behind them.
         slack = 4 * jnp.sqrt(start.residuals.count + 1)
 

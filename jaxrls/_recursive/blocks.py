@@ -16,9 +16,10 @@ from .._filtering.loops import Job, Report, Sweep, in_chunks, through_time
 from .._filtering.state import Carry
 from .._filtering.step import Step
 from .._math.belief import Correction, measure
-from .._math.numerics import abs2, adjoint, hermitian, ldl, substitute
+from .._math.numerics import abs2, adjoint, divide, hermitian, ldl, substitute
+from .._math.statistics import Variation
 from .factor import Exponential
-from .stages import RLSStages
+from .stages import RLSStages, faded
 
 #: Blocks pay from this many features on.
 FEATURES = 24
@@ -85,11 +86,15 @@ def _at_once(job: Job, report: Report, factor: Array, r: Array) -> Sweep:
     P = hermitian(belief.P - adjoint(G) @ G) / fading[-1]
     share = jnp.where(present, fading[-1] / fading, 0)
     squares = share @ correction.squares[:, 0]
-    residuals = carry.residuals.discount(fading[-1]).plus(squares, share.sum())
+    carry, new = faded(carry, fading[-1]), Variation.of(y, divide(share, r))
+    residuals = carry.residuals.plus(squares, share.sum())
+    carry = carry._replace(
+        residuals=residuals, variation=carry.variation and carry.variation.join(new)
+    )
 
     def after(move: Array) -> Carry:
         moved = replace(belief, mean=belief.mean + move, P=P)
-        return carry._replace(belief=moved, residuals=residuals)
+        return carry._replace(belief=moved)
 
     def one(move: Array, innovation: PendingInnovation, correction: Correction) -> PyTree:
         step = Step(belief, innovation, correction, after(move))

@@ -60,6 +60,7 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
 @compiled
 def _merge(a: Carry, b: Carry, valid: checks.Flag) -> Carry:
     a, b = (in_form(x, QR, common_dtype(a, b)) for x in (a, b))
-    first, second = (Statistic(x.belief.triangle, x.residuals) for x in (a, b))
+    first, second = (Statistic(x.belief.triangle, x.residuals, x.variation) for x in (a, b))
     both = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), first.join(second))
-    return b._replace(belief=QR.holding(both.triangle), residuals=both.residuals)
+    triangle, residuals, variation = both
+    return b._replace(belief=QR.holding(triangle), residuals=residuals, variation=variation)

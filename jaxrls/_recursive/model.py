@@ -149,7 +149,8 @@ class Recursive(driver.Estimator, Generic[StateType]):
             y: `(T,)`; `(T, k)` for k outputs; or `(T, m)` with the third kind of `X`.
             weights: `(T,)`, each a sample's share of the loss. Zero leaves it out.
             state: Where to continue from. By default, the prior.
-            keep: Further fields to fill: `"gain"`, and for an `RLS`, `"cov"` and `"noise_var"`.
+            keep: Further fields to fill: `"gain"`, and for an `RLS`, `"cov"`, `"stderr"`,
+                `"noise_var"` and `"r2"`.
             length: Stop after this many rows, for padded series under `vmap`.
 
         Returns:
@@ -173,7 +174,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
         """
         call, labels = self._admit(X, y, weights=weights, state=state, length=length)
         out = at_any_length(driver.run, self, *call, checks.kept(keep, self._keepable))
-        return failure.heard(driver.with_labels(out, labels), self, *call)
+        return failure.heard(driver.with_labels(out, labels, state, length), self, *call)
 
     @partial_method
     def _admit(
@@ -194,6 +195,10 @@ class Recursive(driver.Estimator, Generic[StateType]):
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         samples, valid = arrange(as_read(self._basis), data, length, dtype)
         return samples, valid & _check_whole_rows(samples.y)
+
+    @partial_method
+    def _names(self, labels: Labels) -> tuple[str, ...]:
+        return labels.of("X") if self._basis is None else ()
 
     def _residual(self, X: Any, y: Any, **options: Any) -> Array:
         call, _ = self._admit(X, y, **options)

@@ -3,14 +3,16 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import Record, at_precision, checks, diagonal, is_concrete, owned
+from .._base import Record, arrays_for, at_precision, by_row, checks, diagonal, is_concrete, owned
 from .._execution import compiled, over_batch
 from .._filtering.result import Result
 from .._filtering.state import Carry, State, carry_of
@@ -74,7 +76,7 @@ class RLSState(State):
     @property
     def stderr(self) -> Float[Array, "n *k"]:
         """Their standard errors, in the data's units."""
-        return per_output(_read(self._carry, _stderr), self._outputs)
+        return per_output(_read(self._carry, stderr_of), self._outputs)
 
     @property
     def noise_var(self) -> Float[Array, "*k"]:
@@ -100,6 +102,9 @@ class RecursiveResult(Result):
         gain: What turned each error into the change of the coefficients, if kept.
         noise_var: The noise variance as it stood after each sample, if kept. Tables and
             plots then scale each row by what was known at the time, and else by `state`'s.
+        stderr: The standard errors of `coef` as they stood after each sample, if kept.
+        r2: The share of the variation of `y` about its mean that the fit then explained, if kept.
+            Both are forgotten as the noise is, and a prior's misfit counts as unexplained.
     """
 
     coef: Inexact[Array, "..."]
@@ -108,27 +113,38 @@ class RecursiveResult(Result):
     gain: Inexact[Array, "..."] | None = None
     noise_var: Float[Array, "*T"] | None = None
     weight: Float[Array, "*T"] | None = None
+    stderr: Float[Array, "..."] | None = None
+    r2: Float[Array, "*T"] | None = None
+    _kind = "coef"
 
     def _path(self) -> Path:
-        coef = np.asarray(self.coef)
-        coef = coef if coef.ndim == 3 else coef[:, :, None]
-        if self.cov is None:
-            return Path("coef", coef, None)
-        return Path("coef", coef, _times(deviations(self.cov)[:, :, None], self._unit()[:, None]))
+        def by_output(x: Array) -> np.ndarray:
+            x = arrays_for(x).asarray(x)
+            return x if x.ndim == 3 else x[:, :, None]  # type: ignore[return-value]
+
+        std = None if self.stderr is None else by_output(self.stderr)
+        if std is None and self.cov is not None:
+            std = _times(deviations(self.cov)[:, :, None], columns(self._unit())[:, None])
+        return Path(by_output(self.coef), std)
 
     def _prediction_std(self) -> np.ndarray | None:
         if not isinstance(self.state, RLSState):
             return None
-        return _times(deviations(self.variance), self._unit(before=True))
+        std: Any = super()._prediction_std()
+        return _times(std, by_row(self._unit(before=True), std))
 
     def _unit(self, before: bool = False) -> np.ndarray:
         """What turns standard deviations into the data's units, by row and output."""
-        if not isinstance(self.state, RLSState):
-            return np.ones((1, 1))
-        if self.noise_var is None or carry_of(self.state).given_noise != ESTIMATED:
-            return np.sqrt(np.asarray(noise_unit(carry_of(self.state))))[None]
-        after = np.sqrt(columns(self.noise_var))
-        return np.concatenate([np.full_like(after[:1], np.inf), after[:-1]]) if before else after
+        state: Any = self.state
+        xp, time = arrays_for(*jax.tree.leaves(self)), self.ok.ndim
+        if self.noise_var is None:
+            unit = xp.expand_dims(state.noise_var, time)
+        else:
+            unit = xp.asarray(self.noise_var)
+            first = by_row(np.arange(unit.shape[time]).reshape(*[1] * time, -1) == 0, unit)
+            unit = xp.where(first, xp.inf, xp.roll(unit, 1, time)) if before else unit
+        estimated = xp.asarray(carry_of(state).given_noise) == ESTIMATED
+        return xp.sqrt(xp.where(by_row(estimated, unit), unit, 1))
 
 
 def has_outputs(state: RLSState) -> bool:
@@ -176,10 +192,13 @@ def in_form(carry: Carry, form: type, dtype: DTypeLike) -> Carry:
             'state comes from a covariance form, which form="qr" cannot continue.'
             ' Continue it with the form that made it, or with form="joseph".'
         )
-    return carry._replace(belief=with_free_part(carry.belief, belief))
+    variation = carry.variation and carry.variation._replace(
+        mean=carry.variation.mean.astype(dtype)
+    )
+    return carry._replace(belief=with_free_part(carry.belief, belief), variation=variation)
 
 
-def _stderr(carry: Carry) -> Float[Array, "n k"]:
+def stderr_of(carry: Carry) -> Float[Array, "n k"]:
     return scaled(root(diagonal(carry.belief.cov)), root(noise_unit(carry)))
 
 
@@ -190,5 +209,6 @@ def _read(carry: Carry, read: Callable[[Carry], Array]) -> Array:
 
 def _times(std: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Their product. What is unknown or certain stays so, whatever the unit."""
-    with np.errstate(invalid="ignore"):
-        return np.where(np.isinf(std) | (np.isinf(unit) & (std == 0)), std, std * unit)
+    xp = arrays_for(std, unit)
+    finite = xp.where(xp.isinf(std), 0, std) * xp.where(xp.isinf(unit), 0, unit)
+    return xp.where(xp.isinf(std) | (xp.isinf(unit) & (std > 0)), xp.inf, finite)

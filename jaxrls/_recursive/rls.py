@@ -100,7 +100,7 @@ class RLS(Recursive[RLSState]):
     _diffuse: bool = eqx.field(static=True)
     _independent: int = eqx.field(static=True)
     _state_type = RLSState
-    _keepable = ("cov", "gain", "noise_var")
+    _keepable = ("cov", "gain", "noise_var", "r2", "stderr")
 
     def __init__(
         self,

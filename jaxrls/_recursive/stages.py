@@ -25,9 +25,9 @@ from .._math.constrained import (
     with_free_part,
 )
 from .._math.numerics import largest
-from .._math.statistics import SumOfSquares
+from .._math.statistics import SumOfSquares, Variation
 from . import doubts, noise
-from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output
+from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output, stderr_of
 
 
 class RegressionStages(Stages):
@@ -112,14 +112,12 @@ class Strategy(Checked):
     def _predict_stage(self, carry: Carry, X: Array) -> Carry:
         """The whole of the predict stage."""
         belief, memory = self.forget(carry.belief, carry.memory, X)
-        residuals = carry.residuals.discount(self._noise_factor(carry.memory))
-        return carry._replace(belief=belief, memory=memory, residuals=residuals)
+        return faded(carry, self._noise_factor(carry.memory))._replace(belief=belief, memory=memory)
 
     def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
         """The whole of the update, for a strategy that must see the sample."""
         belief, correction = carry.belief.update(measurement)
-        residuals = carry.residuals.score(correction)
-        return carry._replace(belief=belief, residuals=residuals), correction
+        return tallied(carry, measurement, correction)._replace(belief=belief), correction
 
 
 class RLSStages(RegressionStages):
@@ -153,6 +151,7 @@ class RLSStages(RegressionStages):
             prior = self.first_belief(samples)
             residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
             carry = Carry(prior, residuals=residuals, given_noise=given, memory=memory)
+            carry = carry._replace(variation=Variation.empty(prior.mean))
         else:
             self.check_size(state, samples)
             carry = in_form(carry_of(state), FORMS[self.form], samples.y.dtype)
@@ -224,12 +223,27 @@ class RLSStages(RegressionStages):
         return {doubts.OVERLOOKED: doubts.overlooked(before, after, samples, end)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        level = per_output(noise_var(step.carry), layout.outputs)
-        return {**super().report(step, layout), "cov": step.carry.belief.cov, "noise_var": level}
+        carry, squares = step.carry, step.carry.residuals.squares
+        r2 = carry.variation.r2(squares) if carry.variation else jnp.full_like(squares, jnp.nan)
+        each = {"noise_var": noise_var(carry), "stderr": stderr_of(carry), "r2": r2}
+        row = {name: per_output(x, layout.outputs) for name, x in each.items()}
+        return {**super().report(step, layout), "cov": carry.belief.cov, **row}
 
     def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> RLSState:
         rest = carry._replace(belief=carry.belief.with_start(), memory=None)
         return RLSState(rest, carry.memory, ok=ok, _outputs=layout.outputs)
+
+
+def faded(carry: Carry, factor: Array) -> Carry:
+    """With its sums of squares discounted."""
+    variation = carry.variation and carry.variation.discount(factor)
+    return carry._replace(residuals=carry.residuals.discount(factor), variation=variation)
+
+
+def tallied(carry: Carry, measurement: Measurement, correction: Correction) -> Carry:
+    """With a sample added to its sums of squares."""
+    variation = carry.variation and carry.variation.join(Variation.of_measurement(measurement))
+    return carry._replace(residuals=carry.residuals.score(correction), variation=variation)
 
 
 def check_memory(forgetting: object, memory: PyTree) -> checks.Flag:

@@ -19,7 +19,7 @@ from .._math.belief import Belief, Correction, Measurement, decorrelate
 from .._math.constrained import free_part, surface_of, with_free_part
 from .._math.numerics import divide
 from .._math.qr import QR
-from .._math.statistics import Statistic
+from .._math.statistics import Statistic, Variation
 from .stages import Strategy, in_types_of
 
 
@@ -35,6 +35,7 @@ class WindowMemory(NamedTuple):
     suffixes: Statistic
     samples: Inexact[Array, "ring m n+k"]
     weights: Float[Array, "ring m"]
+    variations: Any = None
 
 
 class Window(Strategy):
@@ -65,6 +66,8 @@ class Window(Strategy):
 
     def init(self, prior: Belief) -> WindowMemory:
         ring, start = 2 * self._block, Statistic.of(cast(QR, free_part(prior)))
+        start = start._replace(variation=Variation.empty(prior.mean))
+        rings = jax.tree.map(lambda x: jnp.broadcast_to(x, (ring, *x.shape)), start)
         empty, (d, rows) = jax.tree.map(jnp.zeros_like, start), start.triangle
         return WindowMemory(
             time=jnp.zeros((), jnp.int32),
@@ -73,9 +76,10 @@ class Window(Strategy):
             current=empty,
             recent=empty,
             suffix=start,
-            suffixes=jax.tree.map(lambda x: jnp.broadcast_to(x, (ring, *x.shape)), start),
+            suffixes=rings,
             samples=jnp.zeros((ring, 1, rows.shape[1]), rows.dtype),
             weights=jnp.zeros((ring, 1), d.dtype),
+            variations=rings.variation,
         )
 
     @property
@@ -96,7 +100,12 @@ class Window(Strategy):
         return checks.require("state's window", memory.size, lambda _, x: x == self.size, must, fix)
 
     def _resume(self, memory: Any, prior: Belief, m: int) -> WindowMemory:
-        memory = in_types_of(self.init(prior), memory)
+        fresh = self.init(prior)
+        if memory.variations is None:  # It is from a file that has none.
+            fresh = jax.tree.map(
+                _without_variation, fresh, is_leaf=lambda x: isinstance(x, Variation)
+            )
+        memory = in_types_of(fresh, memory)
         rows = max(m, memory.weights.shape[1])
         samples, weights = (_pad(x, 1, rows) for x in (memory.samples, memory.weights))
         return memory._replace(samples=samples, weights=weights)
@@ -115,33 +124,39 @@ class Window(Strategy):
         )
         weights, rows = jnp.where(present, divide(1.0, r), 0), carry.memory.weights.shape[1]
         new = (_pad(x, 0, rows) for x in (jnp.concatenate([H, y], axis=1), weights))
-        window, memory = self._slide(carry.memory, *new)
+        variation = carry.memory.variations and Variation.of_measurement(measurement)
+        window, memory = self._slide(carry.memory, *new, variation)
         free = QR.holding(window.triangle)
         gain = free.moments()[0] @ (H.conj().T * weights[None, :]) @ W
         belief, gain = with_free_part(carry.belief, free), surface.basis @ gain if surface else gain
         correction = carry.belief.update(measurement)[1]._replace(gain=gain)
-        return carry._replace(belief=belief, memory=memory, residuals=window.residuals), correction
+        carry = carry._replace(residuals=window.residuals, variation=window.variation)
+        return carry._replace(belief=belief, memory=memory), correction
 
-    def _slide(self, memory: WindowMemory, sample: Array, weight: Array) -> tuple[Statistic, Any]:
+    def _slide(self, memory: WindowMemory, *sample: Any) -> tuple[Statistic, Any]:
+        """`sample` is the arguments of `Statistic.extend`."""
         if self.size == 1:
-            return memory.prior.extend(sample, weight), memory
+            return memory.prior.extend(*sample), memory
         block, t = self._block, memory.time
         ring, place = 2 * block, t % block
-        samples, weights = _put((memory.samples, memory.weights), t, (sample, weight))
+        rings = _put((memory.samples, memory.weights, memory.variations), t, sample)
 
         begins, empty = place == 0, jax.tree.map(jnp.zeros_like, memory.prior)
-        recent = select(begins, memory.current, memory.recent).extend(sample, weight)
-        current = select(begins, empty, memory.current).extend(sample, weight)
+        recent = select(begins, memory.current, memory.recent).extend(*sample)
+        current = select(begins, empty, memory.current).extend(*sample)
         mirror = (t + ring - 2 * place - 1) % ring
-        mirrored = _get((samples, weights), mirror)
+        mirrored = _get(rings, mirror)
         suffix = select(begins, memory.prior, memory.suffix).extend(*mirrored)
         suffixes = _put(memory.suffixes, mirror, suffix)
 
         oldest = _get(suffixes, (t + 2 * ring + 1 - self.size) % ring)
         oldest = select(place + 1 + block == self.size, memory.prior, oldest)
-        memory = memory._replace(time=(t + 1) % ring, samples=samples, weights=weights)
-        memory = memory._replace(current=current, recent=recent, suffix=suffix, suffixes=suffixes)
-        return oldest.join(recent), memory
+        statistics = memory.prior, current, recent, suffix, suffixes
+        return oldest.join(recent), WindowMemory((t + 1) % ring, memory.size, *statistics, *rings)
+
+
+def _without_variation(x: Any) -> Any:
+    return None if isinstance(x, Variation) else x
 
 
 def _get(ring: Any, i: Array) -> Any:

@@ -18,6 +18,7 @@ from .archive import MAX_DEPTH
 from .schema import KINDS, NAMES, REQUIRED
 
 SCALARS = bool | int | float | str | None
+_LABELS = "columns", "names"
 
 
 def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
@@ -47,8 +48,7 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
     if name := NAMES.get(type(node)):
         entries = KINDS[name].entries(node)
         described = {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
-        columns = labels_of(node).columns
-        return described | ({"columns": dict(columns)} if columns else {})
+        return described | {k: dict(x) for k in _LABELS if (x := getattr(labels_of(node), k))}
     leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
     if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
         kinds = "arrays, numbers, text and functions"
@@ -85,8 +85,11 @@ class Reader:
                 pairs = [(_scalars(self.rebuild(key, None)), value) for key, value in items]
                 return {key: self.rebuild(value, known.get(key)) for key, value in pairs}
             case {"class": str(name), "fields": dict(fields)}:
-                columns = {k: tuple(map(str, x)) for k, x in node.get("columns", {}).items()}
-                return labelled(self.instance(name, fields, release(like)), Labels(None, columns))
+                columns, names = (
+                    {k: tuple(map(str, x)) for k, x in node.get(key, {}).items()} for key in _LABELS
+                )
+                labels = Labels(None, columns, names)
+                return labelled(self.instance(name, fields, release(like)), labels)
             case {"foreign": str(name), "leaves": list(leaves)}:
                 return self._foreign(name, dict(leaves), release(like))
         raise ValueError(f"its description is damaged at {node!r:.60}.")

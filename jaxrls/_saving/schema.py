@@ -16,23 +16,26 @@ import jax.numpy as jnp
 
 from .. import basis, forgetting, robust
 from .._base import PerStep, as_array, parameters
-from .._batch import curve, lstsq
+from .._base.polynomials import Invertible, Stationary
+from .._batch import curve, regression
 from .._batch.results import LinearResult
 from .._diagnostics import Diagnostics, Verdict
 from .._filtering.gaussian import Gaussian, may_be_diffuse
 from .._filtering.rule import Streaks
 from .._filtering.state import Carry, carry_of
-from .._learning.fit import FitResult
+from .._learning.result import FitResult
 from .._math import forms
 from .._math.constrained import Constrained, Surface
 from .._math.qr import QR, nothing_lost
 from .._math.start import Start
-from .._math.statistics import Statistic, SumOfSquares
+from .._math.statistics import Statistic, SumOfSquares, Variation
 from .._math.stuck import Excitation
 from .._math.triangle import Triangle
+from .._panel.fits import PanelFit
 from .._recursive import lms, noise, rls, window
 from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
 from .._state_space import (
+    arima,
     beliefs,
     continuous,
     extended,
@@ -104,7 +107,7 @@ def _nested(cls: type, values: Callable[[Any], Any], build: Callable[..., Any]) 
 
 def _rls_entries(state: RLSState) -> tuple:
     carry, rest = carry_of(state), (has_outputs(state), state.memory, state.ok)
-    return carry.belief, *carry.residuals, carry.given_noise, *rest, carry.streaks
+    return carry.belief, *carry.residuals, carry.given_noise, *rest, carry.streaks, carry.variation
 
 
 def _rls_state(
@@ -116,8 +119,9 @@ def _rls_state(
     memory: Any = None,
     ok: Any = None,
     streaks: Any = None,
+    variation: Any = None,
 ) -> RLSState:
-    carry = Carry(belief, None, SumOfSquares(squares, count), given_noise, streaks=streaks)
+    carry = Carry(belief, None, SumOfSquares(squares, count), given_noise, None, streaks, variation)
     return RLSState(carry, memory, ok=_ok(ok, given_noise), _outputs=outputs)
 
 
@@ -145,17 +149,17 @@ _PLAIN: list[list[type]] = [
     [basis.Concatenation, basis.Constant, basis.Fourier, basis.Linear, basis.RBF, basis.ReLU],
     [basis.Sigmoid, basis.Step, Gaussian, PerStep, Start, Verdict, beliefs.Innovation],
     [forgetting.Adaptive, forgetting.Directional, forgetting.Resetting, forgetting.Stabilized],
-    [Excitation, forgetting.AdaptiveMemory, window.Window, window.WindowMemory],
+    [Excitation, forgetting.AdaptiveMemory, window.Window, Variation],
     [robust.Huber, robust.StudentT, Constrained, Surface, continuous.Discretized],
-    [lms.LMS, noise.Readings, RecursiveResult, curve.CurveResult],
+    [lms.LMS, noise.Readings, RecursiveResult, arima.Arima],
     [
         extended.ExtendedKalman,
         unscented.UnscentedKalman,
         steady.SteadyKalman,
         structural.Structural,
     ],
-    [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression, parts.Trend],
-    [results.KalmanResult, results.Sample, results.SmoothResult],
+    [parts.Autoregression, parts.Level, parts.Motion, parts.Noise, parts.Regression, parts.Cycle],
+    [results.KalmanResult, results.Sample, results.SmoothResult, PanelFit],
 ]
 _WRAPPERS = parameters.Covariance, parameters.Free, parameters.Positive, parameters.UnitInterval
 _EXTRAS = {"factor": REQUIRED, "information": REQUIRED}
@@ -165,10 +169,22 @@ _KINDS = [
     *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
     _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"]), independent=0),
     _flat(robust.Gate, patience=lambda _: robust.Gate().patience),
+    _flat(window.WindowMemory, variations=None),
+    _flat(parts.Trend, damping=None, stationary=False),
+    *(_flat(cls, {"_raw": "unconstrained"}) for cls in (Invertible, Stationary)),
+    _flat(curve.CurveResult, freedom=None),
     _flat(Streaks, readings=None),
     _flat(kalman.Kalman, diffuse=lambda entries: may_be_diffuse(entries["prior"])),
     _flat(LinearResult, basis=None),
-    _flat(lstsq.LstsqResult, basis=None, surface=None),
+    _flat(
+        regression.LstsqResult,
+        basis=None,
+        surface=None,
+        loglik=None,
+        variation=None,
+        cov_type=None,
+        lags=None,
+    ),
     _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
     _flat(parts.Seasonal, harmonics=None),
     _nested(
@@ -176,14 +192,14 @@ _KINDS = [
         lambda x: (x.coef, vars(x)["_watch"]),
         lambda coef, watch=None: LMSState(coef, watch),
     ),
-    _flat(FitResult, stderr=None),
+    _flat(FitResult, stderr=None, scored=None, regression=None),
     _flat(Diagnostics, calibration=None),
     _nested(QR, lambda qr: (qr.mean, *qr.triangle, qr.floor, qr.age, qr.excitation, qr.lost), _qr),
     _nested(
         Statistic,
-        lambda statistic: (*statistic.triangle, *statistic.residuals),
-        lambda pivots, factor, squares, count: Statistic(
-            Triangle(pivots, factor), SumOfSquares(squares, count)
+        lambda statistic: (*statistic.triangle, *statistic.residuals, statistic.variation),
+        lambda pivots, factor, squares, count, variation=None: Statistic(
+            Triangle(pivots, factor), SumOfSquares(squares, count), variation
         ),
     ),
     _nested(RLSState, _rls_entries, _rls_state),

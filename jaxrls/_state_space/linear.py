@@ -30,8 +30,8 @@ class LinearStages(StateSpaceStages):
     H: Any
     B: Any = eqx.field(default=None, kw_only=True)
     D: Any = eqx.field(default=None, kw_only=True)
-    #: Whether F depends on the time between samples, which a later call may change.
-    timed: bool = eqx.field(static=True, default=False, kw_only=True)
+    #: How long the start waits to fold, if the model knows better than its matrices show.
+    wait: int | None = eqx.field(static=True, default=None, kw_only=True)
     #: What the belief's states are measured in, if not in the model's own units.
     units: Any = eqx.field(default=None, kw_only=True)
     #: The entries of F and of H that are the same in every model of this kind, if there are any.
@@ -54,10 +54,10 @@ class LinearStages(StateSpaceStages):
 
     def start(self, state: Any, samples: Samples) -> Carry:
         carry = super().start(state, samples)
-        uneven = self.timed or isinstance(self.F, PerStep)
-        if state is not None or not uneven or carry.belief.start is None:
+        wait = LONG_WAIT if isinstance(self.F, PerStep) else self.wait
+        if state is not None or wait is None or carry.belief.start is None:
             return carry
-        start = carry.belief.start.waiting(LONG_WAIT)
+        start = carry.belief.start.waiting(wait)
         return carry._replace(belief=replace(carry.belief, start=start))
 
     def natural_units(self) -> Float[Array, " n"]:

@@ -1,6 +1,6 @@
 """The public calls that all state-space models share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, Unpack
 
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
 from .._base import ArrayLike, checks, owned
-from .._base.labels import Labels, continued, labelled, of_rows
+from .._base.labels import Labels, continued, counts_rows, labelled, labels_of, of_rows
 from .._base.samples import Layout, Length, Samples, admit_length, series, until
 from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
 from .._filtering.state import check_state
+from .._tables.dates import following
 from . import parallel as in_parallel
 from . import simulation, smoother, steady_chunks
 from .results import KalmanResult, KalmanState, Sample, SmoothResult
@@ -127,7 +128,9 @@ class StateSpace(driver.Estimator):
             out = in_parallel.unless_singular(*in_parallel.run(self, state, data, length, keep))
         else:
             out = at_any_length(driver.run, self, state, data, length, keep)
-        return failure.heard(driver.with_labels(out, labels), self, state, data, length)
+        return failure.heard(
+            driver.with_labels(out, labels, state, length), self, state, data, length
+        )
 
     def loss(
         self, y: ArrayLike, inputs: ArrayLike | None = None, **options: Unpack[RunOptions]
@@ -185,16 +188,23 @@ class StateSpace(driver.Estimator):
         return failure.heard(labelled(out, labels), self, None, data)
 
     def forecast(
-        self, state: KalmanState, steps: int, inputs: ArrayLike | None = None
+        self,
+        state: KalmanState,
+        steps: int,
+        inputs: ArrayLike | None = None,
+        *,
+        regressors: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> KalmanResult:
         """Look ahead from `state`: a run on `steps` missing samples.
 
-        `PerStep` values must be those of the steps ahead.
+        Other `PerStep` values than the `regressors` must be those of the steps ahead.
 
         Args:
             state: Where to start, such as a result's `state`.
             steps: How many steps ahead.
             inputs: u for those steps, `(steps,)` or `(steps, p)`.
+            regressors: The rows of a `regression` part for those steps. For several parts, a dict
+                of them by the parts' names.
 
         Returns:
             A result of `steps` rows. Its `mean` and `cov` are those of the state, and its
@@ -203,6 +213,8 @@ class StateSpace(driver.Estimator):
         Raises:
             ValueError: If `steps` is negative, or `state`, `inputs` or a `PerStep` does not suit a
                 `run` of that length.
+            ValueError: If `regressors` do not match the model's: in their parts, their number of
+                rows or columns, or their columns' names.
             TypeError: If `state` is not a `KalmanState`, or `steps` is not a plain integer.
 
         Examples:
@@ -213,10 +225,14 @@ class StateSpace(driver.Estimator):
             [4. 2. 1.] 2.25
         """
         check_state(state, KalmanState)
-        labels = driver.check_labels(self, state, inputs=inputs)
-        ahead = self, owned(state), checks.count("steps", steps, 0), _admit_inputs(inputs)
-        out = driver.with_labels(simulation.forecast(*ahead), labels)
-        return checks.heard(out, lambda: failure.cause(self, state, simulation.missing(*ahead)))
+        steps = checks.count("steps", steps, 0)
+        model = self if regressors is None else self._ahead(regressors, steps)
+        labels = driver.check_labels(model, state, inputs=inputs)
+        if labels.index is None or counts_rows(labels.index):
+            labels = labels._replace(index=following(labels_of(state).index, steps))
+        ahead = model, owned(state), steps, _admit_inputs(inputs)
+        out = driver.with_labels(simulation.forecast(*ahead), labels, state)
+        return checks.heard(out, lambda: failure.cause(model, state, simulation.missing(*ahead)))
 
     def sample(
         self,
@@ -295,6 +311,11 @@ class StateSpace(driver.Estimator):
         y = until(length, y if layout.vector else y[:, None], jnp.nan).astype(dtype)
         u = None if u is None else until(length, u, 0).astype(dtype)
         return Samples(y, u, None, layout), u is None or _check_inputs("inputs", u)
+
+    def _ahead(self, regressors: Any, steps: int) -> "StateSpace":
+        """The model with these rows in its regression parts."""
+        fix = "They are for models.regression. Pass what drives a control or feedthrough as inputs."
+        raise ValueError(f"regressors were given, but the model has no regression part. {fix}")
 
     def _loop(self, job: Job) -> Loop:
         return steady_chunks.in_steady_chunks if steady_chunks.pay_for(job) else through_time

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step, unwrap
+from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step, polynomials, unwrap
 from .._base.parameters import Checked, Positive
-from .._math.numerics import stationary_cov
+from .._math.numerics import divide, stationary_cov
 
 
 class Block(NamedTuple):
@@ -50,7 +50,7 @@ def block_of(part: Part) -> Block:
 def shapes_of(part: Part) -> Block:
     """The shapes of its matrices. They are traced once for each kind and size of part."""
 
-    arguments, structure = jax.tree.flatten(part, lambda x: x is not part)
+    arguments, structure = jax.tree.flatten(part, lambda x: x is not part and x is not None)
     # Most are `Positive`, whose shape shows without unwrapping.
     plain = (jax.tree.leaves(x)[0] if isinstance(x, Positive) else unwrap(x) for x in arguments)
     return _shapes(structure, tuple(map(per_step.entry_shape, plain)))
@@ -61,8 +61,16 @@ def _shapes(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Block:
     return jax.eval_shape(lambda: block_of(structure.unflatten(map(jnp.zeros, shapes))))
 
 
+@jax.jit
 def start_of(part: Part) -> Float[Array, "n n"] | None:
     return part._start()
+
+
+def has_season(part: Part) -> bool:
+    """Whether it counts on its rows being evenly spaced through a calendar."""
+    return isinstance(part, Seasonal | Cycle) or any(
+        (getattr(part, "seasonal_order", ()) or ())[:3]
+    )
 
 
 def varies(part: Part, matrix: str) -> bool:
@@ -92,17 +100,58 @@ class Level(Part):
 
 
 class Trend(Part):
+    """Without a `_damping`, F is a constant. `_stationary` is as for `_check_damping`."""
+
     level_variance: Array
     slope_variance: Array
+    _damping: Array | None = None
+    _stationary: bool = eqx.field(static=True, default=False)
     _enters = {"level_variance": "Q", "slope_variance": "Q"}
+    _shown = ("damping",)
+
+    @property
+    def damping(self) -> Array | float:
+        return 1.0 if self._damping is None else self._damping
 
     def _block(self) -> Block:
         Q = diagonal_matrix(jnp.stack([self.level_variance, self.slope_variance]))
-        return Block(jnp.array([[1.0, 1.0], [0.0, 1.0]]), jnp.array([1.0, 0.0]), Q)
+        return Block(jnp.array([[1.0, 1.0], [0.0, self.damping]]), jnp.array([1.0, 0.0]), Q)
+
+    def _start(self) -> Float[Array, "2 2"] | None:
+        if self._damping is None:
+            return None
+        slope = _settled(self.slope_variance, self._damping)
+        return diagonal_matrix(jnp.stack([jnp.full_like(slope, jnp.inf), slope]))
 
     def _check(self) -> checks.Flag:
         valid = _check_variance("level_variance", self.level_variance)
+        valid &= self._damping is None or _check_damping(self._damping, self._stationary)
         return valid & _check_variance("slope_variance", self.slope_variance)
+
+
+class Cycle(Part):
+    period: Array
+    variance: Array
+    damping: Array
+    _stationary: bool = eqx.field(static=True)
+
+    def _block(self) -> Block:
+        c, s = (self.damping * f(2 * math.pi / self.period) for f in (jnp.cos, jnp.sin))
+        Q = as_matrix("variance", self.variance, 2)
+        return Block(jnp.array([[c, s], [-s, c]]), jnp.array([1.0, 0.0]), Q)
+
+    def _start(self) -> Float[Array, "2 2"]:
+        return as_matrix("variance", _settled(self.variance, self.damping), 2)
+
+    def _check(self) -> checks.Flag:
+        checks.scalar("period", self.period)
+        checks.real("period", self.period)
+        must, fix = "finite and at least 2", "It is counted in samples."
+        valid = checks.require(
+            "period", self.period, lambda xp, x: (x >= 2) & (x < xp.inf), must, fix
+        )
+        valid &= _check_damping(self.damping, self._stationary)
+        return valid & _check_variance("variance", self.variance)
 
 
 class Seasonal(Part):
@@ -134,20 +183,9 @@ class Autoregression(Part):
 
     def _check(self) -> checks.Flag:
         checks.scalar("variance", self.variance)
-        if self.coef.ndim > 1 or self.coef.size == 0:
-            raise checks.wrong_shape("coef", "have shape (p,)", self.coef.shape)
-
-        # Durbin's recursion, backwards: stationary means every partial correlation is inside ±1.
-        def stationary(xp: Any, coef: Any) -> Any:
-            coef, inside = xp.atleast_1d(coef), True
-            while len(coef):
-                last, coef = coef[-1], coef[:-1]
-                inside &= xp.abs(last) < 1
-                coef = (coef + last * coef[::-1]) / xp.where(inside, 1 - last**2, 1)
-            return inside
-
+        polynomials.check_shape("coef", self.coef)
         fix = "Model a trend or a random walk with local_linear_trend or local_level."
-        valid = checks.require("coef", self.coef, stationary, "stationary", fix)
+        valid = checks.require("coef", self.coef, polynomials.is_stationary, "stationary", fix)
         return valid & checks.not_negative("variance", self.variance)
 
 
@@ -203,6 +241,22 @@ class Motion(Part):
 def _check_variance(name: str, variance: Any) -> checks.Flag:
     per_step.check_scalar(name, variance)
     return checks.not_negative(name, per_step.entries(variance))
+
+
+def _check_damping(damping: Array, stationary: bool) -> checks.Flag:
+    """One that is learned must stay `stationary`: at 1, the likelihood would be of fewer samples."""
+    checks.scalar("damping", damping)
+    checks.real("damping", damping)
+    if stationary:
+        fix = "To learn it, start inside, as UnitInterval(0.9) does."
+        return checks.require("damping", damping, lambda _, x: (x >= 0) & (x < 1), "in [0, 1)", fix)
+    return checks.require("damping", damping, lambda _, x: (x >= 0) & (x <= 1), "in [0, 1]")
+
+
+def _settled(variance: Any, damping: Array) -> Float[Array, ""]:
+    """The variance that damped steps add up to, were they all like the first. Undamped, `inf`."""
+    first = variance.array[:1].sum() if isinstance(variance, per_step.PerStep) else variance
+    return jnp.where(damping < 1, divide(first, (1 - damping) * (1 + damping)), jnp.inf)
 
 
 def _companion(coef: Float[Array, " p"], variance: Float[Array, ""]) -> Block:

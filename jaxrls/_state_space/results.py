@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._execution import over_batch
 from .._filtering.result import Result
 from .._filtering.state import State
-from .._tables.columns import Path, deviations
+from .._tables.columns import Path, columns, deviations
 from .._tables.frames import Tabular
 
 
@@ -61,9 +60,6 @@ class KalmanResult(Result):
     def _path(self) -> Path:
         return _path(self.mean, self.cov)
 
-    def _prediction_std(self) -> np.ndarray | None:
-        return None if self.state is None else deviations(self.variance).astype(float)
-
 
 class SmoothResult(Tabular):
     """The state at each sample, given all the samples, or those up to its lag.
@@ -104,4 +100,4 @@ class Sample(NamedTuple):
 
 
 def _path(mean: Array, cov: Array) -> Path:
-    return Path("mean", np.asarray(mean)[:, :, None], deviations(cov)[:, :, None].astype(float))
+    return Path(columns(mean)[:, :, None], deviations(cov)[:, :, None])

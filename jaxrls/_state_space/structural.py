@@ -21,16 +21,30 @@ from .._base import (
     per_step,
     replace,
 )
+from .._base.labels import Labels
 from .._base.parameters import check, unwrap
 from .._execution import Pattern
 from .._filtering.gaussian import Gaussian, as_prior
 from .._filtering.rule import Rule, as_rule
 from .._math.forms import COVARIANCE_FORMS
+from .._math.start import LONG_WAIT, NO_WAIT
+from . import regressors
 from .angles import Indices, as_indices
+from .arima import Arima
 from .kalman import FirstStep, Form, Kalman
 from .linear import LinearStages
 from .model import StateSpace
-from .parts import Block, Motion, Part, Seasonal, block_of, shapes_of, start_of, varies
+from .parts import (
+    Block,
+    Motion,
+    Part,
+    Regression,
+    block_of,
+    has_season,
+    shapes_of,
+    start_of,
+    varies,
+)
 from .results import KalmanResult, SmoothResult
 from .stages import options_of
 from .steady import SteadyKalman, steady_state
@@ -250,9 +264,23 @@ class Structural(StateSpace):
             raise ValueError(f"The model is only noise, and has no state. {fix}")
         F, H, Q, R = self.transition, self.observation, self.process_cov, self.observation_cov
         valid = functools.reduce(operator.and_, map(check, self.parts))
-        how: dict = options_of(self) | {"timed": any(isinstance(x, Motion) for x in self.parts)}
+        how: dict = options_of(self) | {"wait": self._wait()}
         how["patterns"] = self._pattern("transition"), self._pattern("observation")
         return LinearStages(Q, R, self.prior, F, H, diffuse=True, valid=valid, **how)
+
+    def _names(self, labels: Labels) -> list[str]:
+        return regressors.state_labels(self.parts, self.state_names)
+
+    def _ahead(self, rows: Any, steps: int) -> StateSpace:
+        if not any(isinstance(part, Regression) for part in self.parts):
+            return super()._ahead(rows, steps)
+        return replace(self, parts=regressors.with_rows(self.parts, rows, steps))
+
+    def _wait(self) -> int | None:
+        """A later call may change a motion's `dt`. An ARIMA's start is no wider than its shocks."""
+        if any(isinstance(part, Motion) for part in self.parts):
+            return LONG_WAIT
+        return NO_WAIT if all(isinstance(part, Arima) for part in self.parts) else None
 
     def _pattern(self, matrix: str) -> Pattern | None:
         def at_one_step(model: Structural, row: list[Array]) -> Array:
@@ -261,7 +289,7 @@ class Structural(StateSpace):
         return Pattern.of(at_one_step, self, [x[:1].sum(axis=0) for x in per_step.rows_of(self)])
 
     def _has_season(self) -> bool:
-        return any(isinstance(part, Seasonal) for part in self.parts)
+        return any(map(has_season, self.parts))
 
     def _plain_parts(self) -> tuple[Part, ...]:
         parts = unwrap(self.parts)

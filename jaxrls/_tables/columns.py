@@ -1,9 +1,11 @@
-"""One reading of every kind of result, on the host, for frames, plots and diagnostics."""
+"""One reading of every kind of result, for frames, plots and diagnostics."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from .._base import arrays_for
 
 #: A prediction is vague if its standard deviation is this many times the median one.
 VAGUE = 10
@@ -12,7 +14,6 @@ VAGUE = 10
 class Path(NamedTuple):
     """An estimate over time, `(T, n, k)` for k outputs, and its standard deviation if known."""
 
-    kind: str
     values: np.ndarray
     std: np.ndarray | None
 
@@ -59,11 +60,21 @@ def labels(names: Any, count: int) -> list[str]:
 
 
 def columns(x: Any) -> np.ndarray:
-    x = np.asarray(x)
+    x = arrays_for(x).asarray(x)
     return x.reshape(len(x), int(np.prod(x.shape[1:])))
 
 
-def deviations(cov: Any) -> np.ndarray:
-    """The standard deviations `(T, n)` of covariances `(T, n, n)`, or of variances `(T, ...)`."""
-    cov = np.asarray(cov).real
-    return np.sqrt(cov.diagonal(0, 1, 2) if cov.ndim == 3 else columns(cov))
+def deviations(cov: Any, matrices: bool = True) -> np.ndarray:
+    """The standard deviations in a stack of covariance `matrices`, or else of variances."""
+    xp = arrays_for(cov)
+    cov = xp.asarray(cov).real
+    with np.errstate(invalid="ignore"):  # That of a run which broke down may be negative.
+        return xp.sqrt(cov.diagonal(0, -2, -1) if matrices else cov)
+
+
+def around(center: Any, reach: Any, std: Any) -> tuple[Any, Any]:
+    """The interval of `reach` standard deviations about `center`, in the precision of that."""
+    xp = arrays_for(center, reach, std)
+    center, std = xp.asarray(center), xp.asarray(std)
+    half = (xp.where(std == 0, 0, reach) * std).astype(center.dtype)
+    return jax.device_put((center - half, center + half))

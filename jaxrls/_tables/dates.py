@@ -1,4 +1,4 @@
-"""Rows are taken by position. These warn of dates that say otherwise."""
+"""Rows are taken by position. These warn of dates that say otherwise, and carry an index on."""
 
 import sys
 import warnings
@@ -10,6 +10,8 @@ import numpy as np
 from .._base import checks
 
 _DAY = np.timedelta64(1, "D")
+#: So many dates tell days from business days, and hours from business hours.
+_ENOUGH = 48
 
 
 def warn_of_dates(has_season: Callable[[], bool], **tables: Any) -> None:
@@ -19,6 +21,75 @@ def warn_of_dates(has_season: Callable[[], bool], **tables: Any) -> None:
         if dates is not None and (fault := _disorder(dates) or (has_season() and _hole(dates))):
             checks.warn(f"The dates of {name} {fault}")
             return
+
+
+def first_hole(series: list[np.ndarray]) -> tuple[int, str, str] | None:
+    """For the rising times of many series: the first that has a hole, and the times around that."""
+    steps = [np.diff(times) for times in series]
+    if not len(every := np.concatenate(steps)):
+        return None
+    usual, dated = (
+        np.partition(every, len(every) // 10)[len(every) // 10],
+        series[0].dtype.kind == "M",
+    )
+    if dated and 0.9 < usual / _DAY < 1.1:
+        days = [times.astype("datetime64[D]") for times in series]
+        if np.is_busday(np.concatenate(days)).all():
+            steps, usual = [np.busday_count(x[:-1], x[1:]) for x in days], 1
+    for i, (times, step) in enumerate(zip(series, steps, strict=True)):
+        if (long := np.flatnonzero(step > 1.5 * usual)).size:
+            around = times[long[0] :][:2]
+            return i, *(np.datetime_as_string(around, "auto") if dated else map(str, around))  # type: ignore
+    return None
+
+
+def following(index: Any, steps: int) -> Any:
+    """The labels of the steps after a regular index of dates, periods or numbers, or else None."""
+    if index is None or not len(index) or index.nlevels > 1 or index.hasnans:
+        return None
+    pandas, kind, ahead = sys.modules["pandas"], index.inferred_type, np.arange(1, steps + 1)
+    if kind in ("date", "datetime"):
+        dates = following(pandas.to_datetime(index, utc=kind == "datetime"), steps)
+        return (
+            dates if dates is None or kind != "date" else pandas.Index(dates.date, name=index.name)
+        )
+    if kind in ("datetime64", "timedelta64"):
+        if (freq := _frequency(index)) is None:
+            return None
+        span = pandas.date_range if kind == "datetime64" else pandas.timedelta_range
+        return span(index[-1], periods=steps + 1, freq=freq, name=index.name, unit=index.unit)[1:]
+    if kind not in ("period", "integer", "floating"):
+        return None
+    ticks = index.asi8 if kind == "period" else index.to_numpy(float if kind == "floating" else int)
+    gaps = np.diff(ticks) if len(ticks) > 1 else np.array([getattr(index, "step", 1)])
+    gap = gaps.mean() if kind == "floating" else gaps[0]
+    if not gap > 0 or np.abs(gaps - gap).max() > 1e-6 * gap * (kind == "floating"):
+        return None
+    if kind == "period":
+        return pandas.PeriodIndex.from_ordinals(
+            ticks[-1] + gap * ahead, freq=index.freq, name=index.name
+        )
+    return pandas.Index(ticks[-1] + gap * ahead, name=index.name)
+
+
+def joined(earlier: Any, index: Any) -> Any:
+    """A state's index. A short one is led by the `earlier` labels, which show its frequency."""
+    if earlier is None or index is None or len(index) >= _ENOUGH or earlier.dtype != index.dtype:
+        return index
+    both = earlier[-_ENOUGH:].append(index)
+    return both if both.is_monotonic_increasing and both.is_unique else index
+
+
+def _frequency(dates: Any) -> Any:
+    """The step of rising dates or durations, if they have one. It may be a day of each month."""
+    if not (dates.is_monotonic_increasing and dates.is_unique):
+        return None
+    if (freq := dates.freq or _inferred(dates)) or len(dates) < 3 or not hasattr(dates, "month"):
+        return freq
+    months = np.diff(12 * dates.year + dates.month)
+    if not months[0] or np.any(months != months[0]) or np.any(dates.day != dates.day[0]):
+        return None
+    return sys.modules["pandas"].DateOffset(months=int(months[0]), day=int(dates.day[0]))
 
 
 def _dates_of(table: Any) -> Any:
@@ -63,7 +134,7 @@ def _hole(dates: Any) -> str:
         months = round(days / 30.4)
         at_ends = dates.is_month_end.all()
         usual = offsets.MonthEnd(months) if at_ends else offsets.DateOffset(months=months)
-    if not long.any() or _follows_a_rule(dates):
+    if not long.any() or _inferred(dates):
         return ""
     a, b = dates[np.argmax(long)], dates[np.argmax(long) + 1]
     return (
@@ -72,10 +143,10 @@ def _hole(dates: Any) -> str:
     )
 
 
-def _follows_a_rule(dates: Any) -> bool:
-    """Whether pandas knows the pattern, as it does business hours."""
+def _inferred(dates: Any) -> Any:
+    """The pattern, if pandas knows it, as it does business hours."""
     with warnings.catch_warnings(action="ignore"):  # It warns that the answer's type will change.
-        return dates.inferred_freq is not None
+        return dates.inferred_freq
 
 
 def _text(date: Any) -> str:

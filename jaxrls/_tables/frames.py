@@ -1,32 +1,103 @@
 """Results as DataFrames."""
 
 import abc
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._base import Record, checks, optional
+from .._base.convert import Table
+from .._base.labels import Labels, labels_of
 from .columns import Path, Predictions, columns, labels, single
 
 if TYPE_CHECKING:
     import pandas
 
 
+class Contents(NamedTuple):
+    """All that a result has to show, in arrays with a row for each sample."""
+
+    path: Path
+    predictions: Predictions | None
+    flags: dict[str, Any]
+
+    def named(self, names: Sequence[str], outputs: Sequence[str] = ()) -> list[tuple[str, Any]]:
+        """The columns, given the names of the coefficients or states, and of a vector y's parts."""
+
+        def each(name: str, x: Any, ending: str = "") -> list[tuple[str, Any]]:
+            k = x.shape[1]
+            parts = (
+                [""] if k == 1 else [f"_{j}" for j in (outputs if len(outputs) == k else range(k))]
+            )
+            return [(name + part + ending, column) for part, column in zip(parts, x.T, strict=True)]
+
+        (values, std), fit = self.path, self.predictions
+        table = [x for i, name in enumerate(names) for x in each(name, values[:, i])]
+        if std is not None:
+            table += [x for i, name in enumerate(names) for x in each(name, std[:, i], "_std")]
+        if fit:
+            shown = {"prediction": fit.prediction, "prediction_std": fit.std, "error": fit.error}
+            shown |= {name: self.flags[name] for name in FLAGS if name in self.flags}
+            table += [
+                x
+                for name, each_output in shown.items()
+                if each_output is not None
+                for x in each(name, each_output)
+            ]
+        return table
+
+    def labelled(self, kind: str, known: Labels, taken: Collection[str] = ()) -> dict[str, Any]:
+        """The columns, by the names that came in. One that is needed or `taken` gains its `kind`."""
+        names, outputs = (
+            names_of(known, kind, self.path.values.shape[1]),
+            known.columns.get("y", ()),
+        )
+        outputs = outputs if len({*outputs}) == len(outputs) else ()
+        others = {*taken, *(label for label, _ in self.named((), outputs))}
+        others |= {"prediction", "error", *FLAGS, *(f"{name}_std" for name in names)}
+        table = self.named([f"{kind}_{x}" if x in others else x for x in names], outputs)
+        if len(dict(table)) < len(table):
+            table = self.named(names_of(Labels(), kind, len(names)))
+        return dict(table)
+
+
+#: The fields that follow the predictions as further columns, where a result has them.
+FLAGS = "scored", "identified", "weight", "r2"
+
+
 class Tabular(Record):
     """A result with a row for each sample. It hands over its columns, and knows no more of them."""
 
-    #: The fields that follow the predictions as further columns.
-    _flags: ClassVar[tuple[str, ...]] = ()
+    #: What its estimates are called, where they have no names.
+    _kind: ClassVar[str] = "mean"
+
+    def to_frame(self) -> Table:
+        """The result as one DataFrame, with the labels that came with the data.
+
+        Its columns are those of `to_pandas`, by the names of the regressors or of a structural
+        model's states. Its index is the data's, and a forecast's goes on from it if it is regular.
+
+        Returns:
+            A polars frame if the data came from polars, and otherwise a pandas one.
+
+        Raises:
+            ValueError: If the result is a batch, or one row from `step`.
+            TypeError: If it is traced.
+            ImportError: If pandas is needed, and is not installed.
+        """
+        return frame_of(
+            contents_of(single(self)).labelled(self._kind, known := labels_of(self)), known
+        )
 
     def to_pandas(
         self, index: Collection | None = None, names: Collection[str] | None = None
     ) -> "pandas.DataFrame":
-        """The result as one DataFrame, with a row for each sample.
+        """The result as one DataFrame, with a row for each sample and labels of your own.
 
         Its `_std` columns are standard deviations in the data's units. An `RLS` that estimates
         the noise scales them all by its last estimate, which looks ahead. For a backtest, run
-        it with `keep=["cov", "noise_var"]`.
+        it with `keep=["stderr", "noise_var"]`.
 
         Args:
             index: The rows' labels.
@@ -34,8 +105,8 @@ class Tabular(Record):
 
         Returns:
             A column for each coefficient or state, then their `_std` columns where these are known.
-                Then come those of `prediction`, `prediction_std`, `error`, `scored` and
-                `identified` that the result has.
+                Then come those of `prediction`, `prediction_std`, `error`, `scored`, `identified`,
+                `weight` and `r2` that the result has for each sample.
 
         Raises:
             ValueError: If the result is a batch or one row from `step`, `index` or `names` has the
@@ -43,31 +114,34 @@ class Tabular(Record):
             TypeError: If the result is traced.
             ImportError: If pandas is not installed.
         """
-        pandas = optional.require("pandas", "pandas")
-        kind, values, std = path_of(single(self))
-        steps, n, _ = values.shape
-        names = [f"{kind}_{i}" for i in range(n)] if names is None else labels(names, n)
-        table = [x for i, name in enumerate(names) for x in _per_output(name, values[:, i])]
-        if std is not None:
-            for i, name in enumerate(names):
-                table += [(f"{label}_std", x) for label, x in _per_output(name, std[:, i])]
-        if fit := self._predictions():
-            named = {"prediction": fit.prediction, "prediction_std": fit.std, "error": fit.error}
-            for name, x in (named | {flag: getattr(self, flag) for flag in self._flags}).items():
-                table += [] if x is None else _per_output(name, columns(x))
-        found = [label for label, _ in table]
-        if len(set(found)) < len(found):
-            must = "differ from the other columns' names"
+        contents = contents_of(single(self))
+        steps, n, _ = contents.path.values.shape
+        table = contents.named(
+            names_of(Labels(), self._kind, n) if names is None else labels(names, n)
+        )
+        if len(dict(table)) < len(table):
+            must, found = "differ from the other columns' names", [label for label, _ in table]
             raise ValueError(f"names must {must}, but the columns would be {found}.")
         if index is not None and len(index) != steps:
             raise checks.wrong("index", f"have a label for each of the {steps} rows", len(index))
-        return pandas.DataFrame(dict(table), index=index)
+        return frame_of(dict(table), Labels(index))
 
     @abc.abstractmethod
     def _path(self) -> Path: ...
 
     def _predictions(self) -> Predictions | None:
         return None
+
+
+def contents_of(out: Tabular) -> Contents:
+    """It works under a transformation too."""
+    flags = {name: getattr(out, name, None) for name in FLAGS if hasattr(out, "scored")}
+    flags = {name: columns(x) for name, x in flags.items() if x is not None}
+    return Contents(out._path(), out._predictions(), flags)
+
+
+def kind_of(out: Tabular | type[Tabular]) -> str:
+    return out._kind
 
 
 def path_of(out: Tabular) -> Path:
@@ -78,5 +152,17 @@ def predictions_of(out: Tabular) -> Any:
     return out._predictions()
 
 
-def _per_output(name: str, x: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    return [(name if x.shape[1] == 1 else f"{name}_{j}", column) for j, column in enumerate(x.T)]
+def names_of(known: Labels, kind: str, n: int, joint: str = "_") -> list[str]:
+    """Those of n coefficients or states. Any that repeat, and all that are lacking, are numbered."""
+    names = known.names.get("estimates", ())
+    if len(names) != n:
+        return [f"{kind}{joint}{i}" for i in range(n)]
+    return [f"{name}{joint}{i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+def frame_of(table: dict[str, Any], known: Labels) -> Any:
+    """A frame of these columns, of the kind and with the index that are `known`."""
+    table = {name: np.array(column) for name, column in table.items()}
+    if known.library == "polars":
+        return optional.require("polars", "polars").DataFrame(table)
+    return optional.require("pandas", "pandas").DataFrame(table, index=known.index)

@@ -1,0 +1,178 @@
+"""The result of `lstsq`. It keeps the rows that were solved, and works out the rest from them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._base import ArrayLike, as_read, by_row, checks, query
+from .._base.labels import labelled, labels_of
+from .._execution import compiled, over_batch, staged
+from .._filtering.gaussian import to_belief
+from .._filtering.state import Carry
+from .._math.constrained import Surface
+from .._math.numerics import root, scaled
+from .._math.qr import QR
+from .._math.sandwich import Sandwich
+from .._math.solve import solve
+from .._math.statistics import Statistic
+from .._math.student import reach
+from .._recursive.results import ESTIMATED, RLSState
+from .._tables.columns import around
+from .._tables.frames import names_of
+from .inference import Inference
+from .results import LinearResult
+
+
+class LstsqResult(LinearResult, Inference):
+    """The result of `lstsq`: the fields of `BatchResult`, `predict`, and these.
+
+    Attributes:
+        cov: The coefficients' covariance in the data's units: `(n, n)`, or `(k, n, n)` for
+            k outputs. It is `inf` for the coefficients that the data do not determine.
+        stderr: Their standard errors.
+        noise_var: The noise variance: estimated, or the mean of the given ones.
+        rank: How many independent directions the data, the prior and the constraints determine.
+    """
+
+    cov: Inexact[Array, "..."]
+    stderr: Float[Array, "n *k"]
+    noise_var: Float[Array, "*k"]
+    rank: Int[Array, ""]
+    _samples: Inexact[Array, "rows n+k"]
+    _weights: Float[Array, " rows"]
+    _given_noise: Float[Array, ""]
+    _surface: Surface | None = None
+    _loglik: Any = None
+    _variation: Any = None
+    _cov_type: str | None = eqx.field(static=True, default=None)
+    _lags: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def state(self) -> RLSState:
+        """The state of an `RLS` that has seen the same data, to continue from."""
+        return labelled(_state(self), labels_of(self))
+
+    @property
+    def loglik(self) -> Float[Array, "*k"]:
+        """The data's Gaussian log-likelihood at `coef`, with the best noise level or the given one."""
+        return jnp.full_like(self.noise_var, jnp.nan) if self._loglik is None else self._loglik
+
+    @property
+    def aic(self) -> Float[Array, "*k"]:
+        """Akaike's criterion, 2 p − 2 `loglik`, where p is `rank` less the constraints."""
+        return 2 * self._numbers() - 2 * self.loglik
+
+    @property
+    def bic(self) -> Float[Array, "*k"]:
+        """Schwarz's criterion, p log N − 2 `loglik`, for the N rows that were fitted."""
+        return self._numbers() * by_row(jnp.log(self._rows()), self.loglik) - 2 * self.loglik
+
+    def interval(
+        self, X: ArrayLike, level: float = 0.95
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """Where new observations will fall, noise included, by the distribution of `pvalues`.
+
+        Each is taken to have a weight of 1, and a noise variance of `noise_var`.
+
+        Args:
+            X: As for `predict`.
+            level: The probability that each does.
+
+        Returns:
+            The lower bounds, in the shape that `predict` gives. They are infinite for a row whose
+                prediction the data do not determine.
+            The upper bounds.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1, and as for `predict`.
+            TypeError: If the data is complex.
+        """
+        t, rows = reach(checks.level(level), self._dof()), self._admit("interval", X)
+        checks.real("For an interval, the data", center := self.predict(rows))
+        return around(center, t, _new_deviations(self, rows))
+
+    def _rows(self) -> Array:
+        """How many of the data's were fitted."""
+        data = self._weights[..., self._weights.shape[-1] - self._y.shape[self.ok.ndim] :]
+        return (data > 0).sum(axis=-1, dtype=data.dtype)
+
+    def _free_rank(self) -> Array:
+        n = self.coef.shape[self.ok.ndim]
+        held = 0 if self._surface is None else n - self._surface.free.sum(axis=-1)
+        return (self.rank - held).astype(self._weights.dtype)
+
+    def _numbers(self) -> Array:
+        """How many real ones were fitted to each output."""
+        return by_row(self._free_rank(), self.loglik) * (2 if jnp.iscomplexobj(self.coef) else 1)
+
+    def _freedom(self) -> Array:
+        return (self._weights > 0).sum(axis=-1, dtype=self._weights.dtype) - self._free_rank()
+
+    def _dof(self) -> Float[Array, ""]:
+        return jnp.where(self._given_noise == ESTIMATED, self._freedom(), jnp.inf)
+
+    def _heading(self) -> tuple[str, dict[str, Any], list[str]]:
+        known, robust = labels_of(self), self._cov_type
+        names = names_of(known, "coef", len(self.coef))
+        if self.coef.ndim > 1:
+            outputs = known.of("y") or range(self.coef.shape[1])
+            names = [f"{output}: {name}" for output in outputs for name in names]
+        title = "Least squares" + (f" of {', '.join(known.of('y'))}" if known.of("y") else "")
+        title += f", with {robust} standard errors" if robust else ""
+        title += f" over {self._lags} lags" if self._lags is not None else ""
+        facts = {"samples": int(self._rows()), "R²": self.r2, "log-likelihood": self.loglik}
+        return title, facts | {"AIC": self.aic, "BIC": self.bic}, names
+
+
+class Problem(NamedTuple):
+    """What `lstsq` solved: rows [x y], led by the prior's and the penalty's, with their weights.
+
+    Under constraints, they and `coef` are in the coordinates that are left free.
+    """
+
+    samples: Inexact[Array, "rows n+k"]
+    weights: Float[Array, " rows"]
+    given_noise: Float[Array, ""]
+    coef: Inexact[Array, "n k"]
+
+
+def problem_of(fit: LstsqResult) -> Problem:
+    coef = fit.coef.reshape(len(fit.coef), -1)
+    coef = fit._surface.free_rows(coef) if fit._surface else coef
+    return Problem(fit._samples, fit._weights, fit._given_noise, coef)
+
+
+@compiled
+def _state(fit: LstsqResult) -> RLSState:
+    def one(fit: LstsqResult) -> RLSState:
+        samples, weights, noise, coef = problem_of(fit)
+        empty = Statistic.of(to_belief(QR, None, coef.shape, coef.dtype))
+        triangle, residuals, _ = staged(Statistic.extend)(empty, samples, weights)
+        free = QR.holding(triangle)
+        belief = fit._surface.holding(free) if fit._surface else free
+        carry = Carry(belief, residuals=residuals, given_noise=noise, variation=fit._variation)
+        return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
+
+    return over_batch(one, fit, fit.ok.ndim)
+
+
+@compiled
+def _new_deviations(fit: LstsqResult, X: Array) -> Array:
+    """The standard deviations of new observations. `cov` has too few digits to give them."""
+    samples, weights, noise, coef = problem_of(fit)
+    (n, k), data = coef.shape, slice(len(samples) - len(fit._y), None)
+    rows, _, shape = query(as_read(fit._basis), X, fit.coef.reshape(len(fit.coef), k))
+    rows = fit._surface.regressors(rows) if fit._surface else rows
+    solution, level = solve(samples[:, :n], samples[:, n:], weights), fit.noise_var.reshape(k)
+    unknown, halves = solution.overlooks(rows).any(axis=1), rows @ solution.half
+    if fit._cov_type is None:
+        spread = (halves * (rows @ solution.whitening)).sum(axis=1)
+        variance = scaled(spread, jnp.where(noise == ESTIMATED, level, 1))
+    else:
+        given = samples[data, :n], samples[data, n:] - samples[data, :n] @ coef, weights[data]
+        sandwich = Sandwich.of(solution, *given, fit._freedom(), fit._cov_type, fit._lags)
+        variance, unknown = sandwich.variances(halves), unknown | sandwich.is_blind_to(halves)
+    std = jnp.where(unknown[:, None], jnp.inf, root(variance + level[None, :]))
+    return std.reshape(shape + fit.coef.shape[1:])

@@ -1,0 +1,78 @@
+"""The rows of a model's regression parts, and their names."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from .._base import PerStep, as_array, checks, per_step, replace, unwrap
+from .._base.labels import labelled, labels_of, of_tables
+from .parts import Part, Regression, shapes_of
+
+
+def as_rows(name: str, X: Any) -> PerStep:
+    return X if isinstance(X, PerStep) else labelled(PerStep(as_array(name, X)), of_tables(X=X))
+
+
+def with_regression(model: Any, X: Any) -> Any:
+    """A structural model with one more part, whatever options it has: fixed coefficients of X."""
+    return replace(
+        model, parts=(*model.parts, Regression("regression", as_rows("X", X), as_array("", 0.0)))
+    )
+
+
+def columns_of(rows: Any) -> tuple[str, ...]:
+    known = labels_of(rows)
+    return known.of("X") or known.of("array")
+
+
+def states_of(parts: Sequence[Part]) -> Iterator[tuple[Part, slice]]:
+    """Each regression, and where its coefficients are among the states."""
+    end = 0
+    for part in parts:
+        start, end = end, end + len(shapes_of(part).F)
+        if isinstance(part, Regression):
+            yield part, slice(start, end)
+
+
+def state_labels(parts: Sequence[Part], state_names: list[str]) -> list[str]:
+    """`state_names`, with the names of a regression's columns where it has them."""
+    names = list(state_names)
+    for part, where in states_of(parts):
+        if len(columns := columns_of(part.X)) == len(names[where]):  # type: ignore[attr-defined]
+            others = {*names[: where.start], *names[where.stop :]}
+            names[where] = [f"{part.name}_{x}" if x in others else x for x in columns]
+    return names
+
+
+def with_rows(parts: Sequence[Part], regressors: Any, steps: int) -> tuple[Part, ...]:
+    """The parts, with `regressors` for so many `steps` in place of the regressions' own."""
+    names = [part.name for part in parts if isinstance(part, Regression)]
+    by_name = isinstance(regressors, Mapping)
+    given = regressors if by_name else {names[0]: regressors}
+    if set(given) != set(names):
+        got = list(given) if by_name else "one table"
+        raise checks.wrong("regressors", f"be a dict with the rows of the parts {names}", got)
+    return tuple(
+        _with_rows(part, given[part.name], steps, f"regressors{f'[{part.name!r}]' * by_name}")
+        if isinstance(part, Regression)
+        else part
+        for part in parts
+    )
+
+
+def _with_rows(part: Regression, X: Any, steps: int, name: str) -> Regression:
+    rows, entry = as_rows(name, X), per_step.entry_shape(unwrap(part.X))
+    old, new = list(columns_of(part.X)), list(columns_of(rows))
+    if old and new and old != new:
+        fix = f"Pass frame[{old}], or .to_numpy() to take them by position."
+        raise checks.wrong(name, f"have the columns {old}", new, fix)
+    array = unwrap(rows).array
+    if array.shape != (steps, *entry) and not (
+        array.shape[:1] == (steps,) and array.size == steps and entry in [(), (1,)]
+    ):
+        must = f"have shape {(steps, *entry)}, with a row for each step"
+        raise checks.wrong_shape(name, must, array.shape)
+    checks.not_infinite(name, array)
+    known = labels_of(part.X)._replace(index=labels_of(rows).index)
+    return replace(
+        part, X=labelled(rows if new else PerStep(array), labels_of(rows) if new else known)
+    )
