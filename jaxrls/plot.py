@@ -1,6 +1,5 @@
 """Pictures of results, on matplotlib. Each function takes axes, or makes them, and returns them."""
 
-import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +9,24 @@ import scipy.special
 
 from . import _diagnostics
 from ._base import ArrayLike, as_array, checks, optional, unwrap
+from ._base.labels import Labels, continued, labels_of, of_tables
 from ._batch.results import BatchResult
+from ._drawing import Curve, by_scale, dots, draw, is_axis, legend, name_y, new_axes, pyplot, times
 from ._filtering.result import Result
 from ._learning.result import FitResult
-from ._state_space.results import SmoothResult
-from ._tables.columns import columns, labels, single
-from ._tables.frames import path_of
+from ._recursive.results import LMSState
+from ._state_space.results import KalmanResult, SmoothResult
+from ._state_space.structural import Structural
+from ._tables.columns import Predictions, columns, labels, single
+from ._tables.dates import following
+from ._tables.frames import kind_of, names_of, path_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 optional.require("matplotlib", "plot")
 
-__all__ = ["basis", "diagnostics", "history", "paths", "predictions"]
+__all__ = ["basis", "components", "diagnostics", "forecast", "history", "paths", "predictions"]
 
 
 def paths(
@@ -34,18 +38,22 @@ def paths(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Coefficients or states over time, with bands. For an RLS, bands need `keep=["cov"]`.
+    """Coefficients or states over time, with bands. For an RLS, bands need `keep=["stderr"]`.
+
+    The limits ignore the start, while the estimate is still unsure. In a new figure, those of
+    different scale get panels of their own.
 
     Args:
         out: The result of `run`, `smooth` or `forecast`.
-        index: The time of each row.
-        names: A label for each coefficient or state, or for each of those drawn.
+        index: The time of each row. By default, the data's own.
+        names: A label for each coefficient or state, or for each of those drawn. By default,
+            those of `to_frame`.
         which: Those to draw: an index, a list of them or a slice. By default, all.
         level: The probability that the bands hold.
         ax: Where to draw.
 
     Returns:
-        The axes drawn on.
+        The axes drawn on. Of several panels it is the first, and `.figure.axes` has them all.
 
     Raises:
         ValueError: If `out` is a batch or one row from `step`, `index` or `names` has the wrong
@@ -54,23 +62,143 @@ def paths(
         IndexError: If `which` is out of range.
     """
     run = single(out, Result | SmoothResult, "run, smooth or forecast")
-    kind, values, std = path_of(run)
+    (values, std), known = path_of(run), labels_of(run)
     steps, n, k = values.shape
     chosen = np.atleast_1d(np.arange(n)[slice(None) if which is None else which])
-    if names is None:
-        drawn = [f"{kind} {i}" for i in chosen]
-    elif np.asarray(names).size == n:
-        drawn = [labels(names, n)[i] for i in chosen]
+    if names is None or np.asarray(names).size == n:
+        every = names_of(known, kind_of(run), n, " ") if names is None else labels(names, n)
+        drawn = [every[i] for i in chosen]
     else:
         drawn = labels(names, len(chosen))
-    t, ax = _times(index, steps, ax), _axes(ax)
     # Before it is identified an estimate is arbitrary, so it is not drawn.
-    known = np.asarray(run.identified)[:, None, None] if std is None else np.isfinite(std)
-    values = np.where(known, values, np.nan)
-    for (i, label), j in itertools.product(zip(chosen, drawn, strict=True), range(k)):
-        spread = None if std is None else std[:, i, j]
-        _line(ax, t, values[:, i, j], spread, level, label + f" {j}" * (k > 1))
-    _legend(ax)
+    sure = np.asarray(run.identified)[:, None, None] if std is None else np.isfinite(std)
+    values, t = np.where(sure, values, np.nan), times(index, known, steps, ax)
+    # LMS has no uninformed start: its first steps are those of its convergence.
+    unsure = 0 if isinstance(getattr(run, "state", None), LMSState) else max(3 * n, steps // 20)
+    curves = [
+        Curve(label + ending, values[:, i, j], None if std is None else std[:, i, j], unsure)
+        for i, label in zip(chosen, drawn, strict=True)
+        for j, ending in enumerate(_endings(known, k))
+    ]
+    panels = by_scale(curves, level) if ax is None else [curves]
+    axes: Any = new_axes(len(panels)) if ax is None else [ax]
+    for each, panel in zip(axes, panels, strict=True):
+        for curve in panel:
+            draw(each, t, curve, [level])
+        legend(each)
+    return axes[0]
+
+
+def components(
+    model: Structural,
+    y: ArrayLike,
+    *,
+    index: Collection | None = None,
+    level: float = 0.95,
+    axes: "Sequence[Axes] | np.ndarray | None" = None,
+) -> "Sequence[Axes] | np.ndarray":
+    """The data, and below it each part's share of it, given the whole series.
+
+    Args:
+        model: A sum of parts from `jaxrls.models`, such as `fit(...).model`.
+        y: The series.
+        index: The time of each row. By default, the data's own.
+        level: The probability that the bands hold.
+        axes: Where to draw: one for the data, and one for each part. Noise is drawn as what the
+            other parts leave, and several such parts as one.
+
+    Returns:
+        The axes: those given, or a new array of them.
+
+    Raises:
+        ValueError: If `axes` are too many or too few, `index` has the wrong length, or `level` is
+            not between 0 and 1, and as for `smooth`.
+        TypeError: If `model` is not a sum of parts.
+    """
+    if not isinstance(model, Structural):
+        fix = " Pass its model." * isinstance(model, FitResult)
+        raise TypeError(f"model must be a sum of parts, but got {type(model).__name__}.{fix}")
+    smooth, data = single(model.smooth(y)), columns(as_array("y", y))
+    known, shares, noises = labels_of(smooth), {}, []
+    for part in model.parts:
+        if (where := model.state_slice(part.name)).start == where.stop:
+            noises.append(part.name)
+        else:
+            shares[part.name] = tuple(map(columns, model.contribution(part.name, smooth)))
+    left = data - sum(share for share, _ in shares.values())
+    count = 1 + len(shares) + bool(noises)
+    grid = new_axes(count) if axes is None else np.ravel(np.asarray(axes))
+    if len(grid) != count:
+        raise ValueError(
+            f"axes must be {count} axes, for the data and the parts, but got {len(grid)}."
+        )
+
+    t, endings = times(index, known, len(data), grid[0]), _endings(known, data.shape[1])
+    dots(grid[0], t, data, "-")
+    name_y(grid[0], known.of("y") if len(known.of("y")) == 1 else ["data"])
+    for ax, (name, (share, variance)) in zip(grid[1:], shares.items(), strict=False):
+        for ending, x, std in zip(
+            endings, share.T, np.sqrt(np.maximum(variance.real, 0)).T, strict=True
+        ):
+            # A share that the data cannot tell from another's is arbitrary.
+            draw(ax, t, Curve(name + ending, np.where(np.isinf(std), np.nan, x), std), [level])
+        if np.isinf(variance).all():
+            ax.text(0.5, 0.5, "not identified", transform=ax.transAxes, ha="center", va="center")
+        name_y(ax, [name])
+        if len(endings) > 1:
+            legend(ax)
+    if noises:
+        dots(grid[-1], t, left)
+        name_y(grid[-1], [" + ".join(noises)])
+    return grid if axes is None else axes
+
+
+def forecast(
+    ahead: KalmanResult,
+    y: ArrayLike,
+    *,
+    last: int | None = None,
+    level: float | Sequence[float] = (0.5, 0.8, 0.95),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The history, and after it a forecast with its fan of intervals.
+
+    The axis is the data's index if the forecast goes on from it, and otherwise counts samples.
+
+    Args:
+        ahead: The result of `forecast`.
+        y: The series that led up to it. Dated values that reach into the forecast are drawn too.
+        last: Draw only so many of its last samples.
+        level: The probability that each band holds.
+        ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+
+    Raises:
+        ValueError: If `ahead` is a batch, `y` does not have its components, `last` is below 1, or
+            a level is not between 0 and 1.
+        TypeError: If `ahead` is another kind of result.
+    """
+    fit = _diagnostics.predictions(single(ahead, KalmanResult, "forecast"))
+    data, past, known = columns(as_array("y", y)), of_tables(y=y), labels_of(ahead)
+    if data.shape[1] != (m := fit.prediction.shape[1]):
+        raise checks.wrong_shape("y", f"have {m} values a row, to match ahead", data.shape)
+    steps, later = len(fit.prediction), known.index
+    if not (
+        is_axis(later) and is_axis(past.index) and later.inferred_type == past.index.inferred_type
+    ):
+        later = following(past.index, steps)
+    if is_axis(later):
+        before, after = times(past.index, past, len(data)), times(later, known, steps)
+    else:
+        before, after = np.split(times(None, Labels(), len(data) + steps, ax), [len(data)])
+    shown, ax = slice(None if last is None else -checks.count("last", last), None), _axes(ax)
+    dots(ax, before[shown], data[shown], ".-" if np.isnan(data[shown]).mean() > 0.1 else "-")
+    for curve in _predicted(fit, "forecast", continued(ahead, past)):
+        draw(ax, after, curve, np.ravel(level).tolist())
+    name_y(ax, past.of("y"))
+    legend(ax)
     return ax
 
 
@@ -90,7 +218,7 @@ def predictions(
     Args:
         out: The result of `run`, `forecast` or a batch fit.
         y: The data to draw. By default, what `out` saw.
-        index: The time, or the input, of each row.
+        index: The time, or the input, of each row. By default, the data's own.
         label: The line's label.
         level: The probability that the band holds.
         ax: Where to draw.
@@ -107,18 +235,13 @@ def predictions(
     data = fit.y if y is None else columns(as_array("y", y))
     if data.shape != fit.y.shape:
         raise ValueError(f"y must have shape {fit.y.shape}, to match out, but got {data.shape}.")
-    t, ax, prediction = _times(index, len(data), ax), _axes(ax), fit.prediction
-    if fit.std is not None:
-        prediction = np.where(np.isfinite(fit.std) & ~fit.vague(), prediction, np.nan)
-    if np.isfinite(data).any():
-        dots = ax.plot(t, data.real, ".", color="0.35", markersize=3)[0]
-        if "data" not in ax.get_legend_handles_labels()[1]:
-            dots.set_label("data")
+    t, ax = times(index, known := labels_of(out), len(data), ax), _axes(ax)
+    dots(ax, t, data)
     label = label or ("prediction" if np.isfinite(fit.y).any() else "forecast")
-    for j in range(data.shape[1]):
-        name = label if data.shape[1] == 1 else f"{label} {j}"
-        _line(ax, t, prediction[:, j], None if fit.std is None else fit.std[:, j], level, name)
-    _legend(ax)
+    for curve in _predicted(fit, label, known):
+        draw(ax, t, curve, [level])
+    name_y(ax, known.of("y"))
+    legend(ax)
     return ax
 
 
@@ -133,7 +256,7 @@ def diagnostics(
 
     Args:
         out: The result of `run` or a batch fit.
-        index: The time of each row.
+        index: The time of each row. By default, the data's own.
         component: Which component of a vector `y`.
         axes: Four axes to draw on.
 
@@ -147,11 +270,11 @@ def diagnostics(
     """
     found = _diagnostics.component(_diagnostics.diagnose(out), component)
     if axes is None:
-        axes = _pyplot().subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
+        axes = pyplot().subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
     if (grid := np.asarray(axes)).size != 4:
         raise ValueError(f"axes must be four axes, but got {grid.size}.")
     over_time, by_lag, quantiles, summed = grid.flat
-    t, n = _times(index, len(found.errors)), int(found.count)
+    t, n = times(index, labels_of(out), len(found.errors)), int(found.count)
 
     over_time.plot(t, found.errors, linewidth=0.8)
     over_time.axhline(0, color="0.35", linewidth=0.8)
@@ -205,7 +328,7 @@ def basis(
             raise ValueError(f"coef must have shape {values.shape[1:]}, but got shape {shape}.")
         values = values * np.asarray(coef)
         ax.plot(x, values.sum(axis=1), color="black", linewidth=2, label="sum", zorder=3)
-        _legend(ax)
+        legend(ax)
     ax.plot(x, values, linewidth=1)
     return ax
 
@@ -235,54 +358,21 @@ def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _pyplot() -> Any:
-    return optional.require("matplotlib.pyplot", "plot")
-
-
 def _axes(ax: "Axes | None") -> "Axes":
-    return _pyplot().subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+    return new_axes()[0] if ax is None else ax
 
 
-def _times(index: Any, steps: int, ax: "Axes | None" = None) -> np.ndarray:
-    if index is None and ax is not None and ax.xaxis.have_units():
-        raise checks.wrong("index", "be given, since ax already shows dates or labels", None)
-    index = index.to_timestamp() if type(index).__name__ == "PeriodIndex" else index
-    t = np.arange(steps) if index is None else np.asarray(index)
-    if t.shape != (steps,):
-        raise checks.wrong_shape("index", f"have an entry for each of the {steps} rows", t.shape)
-    return t
+def _predicted(fit: Predictions, label: str, known: Labels) -> list[Curve]:
+    """Each component's predictions, without those that say nothing."""
+    prediction, m = fit.prediction, fit.prediction.shape[1]
+    if fit.std is not None:
+        prediction = np.where(np.isfinite(fit.std) & ~fit.vague(), prediction, np.nan)
+    std = [None] * m if fit.std is None else fit.std.T
+    names = [label + ending for ending in _endings(known, m)]
+    return list(map(Curve, names, prediction.T, std))
 
 
-def _line(
-    ax: "Axes", t: np.ndarray, values: np.ndarray, std: np.ndarray | None, level: float, label: str
-) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
-    parts = [(values, "")]
-    if np.iscomplexobj(values):
-        parts = [(values.real, " (real)"), (values.imag, " (imaginary)")]
-    for part, suffix in parts:
-        (line,) = ax.plot(t, part, label=label + suffix, gid="labelled")
-        if std is not None:
-            half = scipy.special.ndtri((1 + level) / 2) * np.where(np.isfinite(std), std, np.nan)
-            _band(ax, t, part, half / len(parts) ** 0.5, line.get_color())
-
-
-def _band(ax: "Axes", t: np.ndarray, values: np.ndarray, half: np.ndarray, color: Any) -> None:
-    """Draw a band in full, but do not let a huge start set the scale of the picture."""
-    limits, seen = ax.dataLim.frozen(), np.isfinite(half) & np.isfinite(values)
-    ax.fill_between(t, values - half, values + half, color=color, alpha=0.2, linewidth=0)
-    if seen.any() and half[seen][0] > 3 * np.median(half[seen]):
-        values, half = values[seen], np.minimum(half[seen], 3 * np.median(half[seen]))
-        low, high = (values - half).min(), (values + half).max()
-        ax.dataLim.intervaly = min(limits.y0, low), max(limits.y1, high)
-        ax.autoscale_view()
-
-
-def _legend(ax: "Axes") -> None:
-    """Labels stay text: `$` is not mathematics, and a leading `_` does not hide one."""
-    ours = (x for x in ax.lines if x.get_gid() == "labelled")
-    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *ours]))
-    texts = ax.legend(handles, ["."] * len(handles)).get_texts()
-    for text, handle in zip(texts, handles, strict=True):
-        text.set(text=handle.get_label(), parse_math=False, usetex=False)
+def _endings(known: Labels, count: int) -> list[str]:
+    """What tells the components of a vector y apart."""
+    outputs = known.of("y") if len(known.of("y")) == count else range(count)
+    return [f" {name}" * (count > 1) for name in outputs]

@@ -12,7 +12,6 @@ from .clock import OFF, Clock, Frequency
 Names = str | Sequence[str]
 #: No more groups than this are named in a warning.
 NAMED = 20
-_GROUP, _ROW = "jaxrls: group", "jaxrls: row"
 
 
 class Groups:
@@ -29,16 +28,14 @@ class Groups:
 
     def __init__(self, frame: Any, by: Names, time: str, freq: Frequency | None):
         self.by, self.time, self.index = listed(by), time, getattr(frame, "index", None)
-        self.table = table_of("frame", frame, [*self.by, time])
+        self.table = table_of("frame", frame)
         if not len(self.table) or time in self.by:
             raise ValueError("frame must have rows, and a column of times apart from those of by.")
-        self.keys = self.table.select(self.by).unique().sort(self.by)
-        self.keys = nw.maybe_reset_index(self.keys)
-        self.names = [row if len(row) > 1 else row[0] for row in self.keys.rows()]
-        self.clock = Clock(self.table[time], freq)
+        group, self.keys = _grouped("frame", self.table, self.by)
+        self.names, self.clock = _names(self.keys), Clock(_whole("frame", self.table, time), freq)
 
-        group, ticks = self._groups_of(self.table), self.clock.ticks(self.table[time])
-        order = np.lexsort((ticks, group))
+        ticks = self.clock.ticks(self.table[time])
+        order = _order(group, ticks)
         group, ticks = group[order], ticks[order]
         first = np.searchsorted(group, np.arange(len(self.names)))
         steps = np.arange(len(order)) - first[group]
@@ -68,12 +65,16 @@ class Groups:
 
     def ahead(self, future: Any, columns: Names, steps: int) -> np.ndarray:
         """`(groups, steps, ...)` of another table's columns, for the steps after each one's last."""
-        timed = self.time in table_of("future", future, []).columns or self.time in _levels(future)
-        table = table_of("future", future, [*self.by, *[self.time] * timed])
-        values, group = _numbers("X", "future", table, columns), self._groups_of(table)
-        ticks = self.clock.ticks(table[self.time]) if timed else np.arange(len(table))
+        table, known = table_of("future", future), {name: i for i, name in enumerate(self.names)}
+        values, (group, keys) = (
+            _numbers("X", "future", table, columns),
+            _grouped("future", table, self.by),
+        )
+        group = np.array([known.get(name, -1) for name in _names(keys)], int)[group]
+        timed, ticks = self.time in table.columns, np.arange(len(table))
+        ticks = self.clock.ticks(_whole("future", table, self.time)) if timed else ticks
         order = np.flatnonzero((group >= 0) & (ticks > self.last[group] if timed else True))
-        order = order[np.lexsort((ticks[order], group[order]))]
+        order = order[_order(group[order], ticks[order])]
         group, ticks = group[order], ticks[order]
         self._refuse_repeats(table, order, group, ticks)
         step, rest = np.arange(len(order)) - np.searchsorted(group, group), 0
@@ -97,15 +98,6 @@ class Groups:
             )
             checks.warn(" ".join([f"{count} gave no full answer.", *lines]))
 
-    def _groups_of(self, table: nw.DataFrame) -> np.ndarray:
-        """Each row's, or −1 for one that is not known."""
-        keys, rows = self.keys.with_row_index(_GROUP), table.select(self.by).with_row_index(_ROW)
-        for name in self.by if table is not self.table else ():
-            keys, rows = (x.with_columns(_comparable(x[name])) for x in (keys, rows))
-        both, group = rows.join(keys, on=self.by), np.full(len(table), -1)
-        group[both[_ROW].to_numpy()] = both[_GROUP].to_numpy()
-        return group
-
     def _refuse_repeats(self, table: nw.DataFrame, order: Any, group: Any, ticks: Any) -> None:
         again = (group[1:] == group[:-1]) & (ticks[1:] == ticks[:-1])
         self._refuse(table, order[1:][again], "comes twice. Combine those rows, or add to by.")
@@ -121,29 +113,54 @@ def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str | int) else list(names)
 
 
-def table_of(argument: str, frame: Any, keys: list[str]) -> nw.DataFrame:
-    """A frame whose `keys` are whole. They may be levels of pandas' index."""
+def table_of(argument: str, frame: Any) -> nw.DataFrame:
+    """A frame, with the named levels of pandas' index as further columns."""
     if not nw.dependencies.is_into_dataframe(frame):
         got, fix = type(frame).__name__, " Call collect() on it." * hasattr(frame, "collect")
         raise TypeError(f"{argument} must be a pandas or polars DataFrame, but got a {got}.{fix}")
-    if levels := _levels(frame):
-        frame = frame.reset_index([x for x in levels if x is not None and x not in frame.columns])
-        frame = frame.reset_index(drop=True)
-    table = nw.from_native(frame, eager_only=True)
-    for name in keys:
-        column = _column(argument, table, name)
-        if (
-            gaps := column.is_null() | column.is_nan()
-            if column.dtype.is_float()
-            else column.is_null()
-        ).any():
-            fault = f"{argument}'s column {name!r} is empty in row {gaps.to_numpy().argmax()}"
-            raise ValueError(f"{fault}. Fill it in, or drop that row.")
-    return table
+    if hasattr(frame, "index"):
+        levels = [x for x in frame.index.names if x is not None and x not in frame.columns]
+        frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    return nw.from_native(frame, eager_only=True)
 
 
-def _levels(frame: Any) -> list:
-    return list(getattr(getattr(frame, "index", None), "names", []))
+def _grouped(argument: str, table: nw.DataFrame, by: list[str]) -> tuple[np.ndarray, nw.DataFrame]:
+    """The number of each row's group, and the groups' keys, in order."""
+    group = np.zeros(len(table), np.int64)
+    for i, name in enumerate(by):
+        native = _column(argument, table, name).to_native()
+        # pandas would sort all the text to rank it, where one pass of hashing does.
+        ranks = native.factorize(sort=True)[0] if hasattr(native, "factorize") else None
+        if ranks is None or ranks.min(initial=0) < 0:
+            ranks = _whole(argument, table, name).rank("dense").to_numpy().astype(np.int64) - 1
+        group = group * (ranks.max(initial=0) + 1) + ranks
+        group = np.unique(group, return_inverse=True)[1] if i else group
+    rows = np.empty(group.max(initial=-1) + 1, np.int64)
+    rows[group] = np.arange(len(group))
+    return group, nw.maybe_reset_index(_select(argument, table, by)[rows, :])
+
+
+def _names(keys: nw.DataFrame) -> list:
+    return [row if len(row) > 1 else row[0] for row in keys.rows()]
+
+
+def _order(group: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """As `np.lexsort`, but sooner: NumPy sorts small integers in one pass."""
+    order = np.argsort(ticks)
+    narrow = group[order].astype(np.min_scalar_type(group.max(initial=0)))
+    return order[np.argsort(narrow, kind="stable")]
+
+
+def _whole(argument: str, table: nw.DataFrame, name: str) -> nw.Series:
+    column = _column(argument, table, name)
+    if (gaps := (column.fill_nan(None) if column.dtype.is_float() else column).is_null()).any():
+        fault = f"{argument}'s column {name!r} is empty in row {gaps.to_numpy().argmax()}"
+        raise ValueError(f"{fault}. Fill it in, or drop that row.")
+    return column
+
+
+def _select(argument: str, table: nw.DataFrame, names: list[str]) -> nw.DataFrame:
+    return table[:, [table.columns.index(_column(argument, table, x).name) for x in names]]
 
 
 def _column(argument: str, table: nw.DataFrame, name: str) -> nw.Series:
@@ -164,8 +181,7 @@ def _numbers(argument: str, source: str, table: nw.DataFrame, columns: Names) ->
         )
     if len({*names}) < len(names):
         raise checks.wrong(argument, "name each column once", names)
-    table = table[:, [table.columns.index(_column(source, table, name).name) for name in names]]
-    values = np.asarray(as_numbers(argument, table.to_native()))
+    values = np.asarray(as_numbers(argument, _select(source, table, names).to_native()))
     return values[:, 0] if isinstance(columns, str | int) else values
 
 
@@ -173,10 +189,3 @@ def _placed(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
     spread = np.full((size, *values.shape[1:]), np.nan, values.dtype)
     spread[places] = values
     return spread
-
-
-def _comparable(column: nw.Series) -> nw.Series:
-    """Two tables may hold the same keys in different types."""
-    if column.dtype in (nw.Categorical, nw.Enum):
-        column = nw.new_series(column.name, column.to_list(), backend=column.implementation)
-    return column.cast(nw.Int64) if column.dtype.is_integer() else column
