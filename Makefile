@@ -13,7 +13,7 @@ CUDA_PYTHON = $(shell for p in $(PYTHON) python3.14 python3.13 python3.12 \
 .PHONY: demo test test-environment test-optimized test-slow examples soak lint docs bench gpu-bench gpu-report cuda-environment install-check clean
 .PRECIOUS: $(VENV)/.has-%
 
-demo: $(VENV)/.has-core
+demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
@@ -66,5 +66,5 @@ $(BIN)/python:
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(if $(LOWEST),grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/',:) > $(VENV)/constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint $(VENV)/constraints.txt \
-		--editable '.$(if $(filter core,$*),,[$*])'
+		--editable '.[$*]'
 	touch $@

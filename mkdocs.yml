@@ -14,6 +14,7 @@ nav:
       - The mathematics: mathematics.md
       - Choosing: choosing.md
       - Ready-made models: models.md
+      - Forecasting and panels: forecasting.md
       - Tracking: tracking.md
       - Learning: learning.md
       - Batches, devices and clusters: scaling.md

@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from . import first_calls, harness, kalman, nonlinear, rls
+from . import first_calls, forecasting, harness, kalman, nonlinear, rls
 
 # name: the work, the peer, the race
 ROWS = {
@@ -38,6 +38,8 @@ ROWS = {
     "rbf-pooled": ("The same, pooled over 256", "plain scan", lambda: rls.learning(256, 800)),
     "fits": ("1,000 local-level fits", "statsmodels", kalman.many_fits),
     "seasonal-fits": ("256 seasonal fits", "statsmodels", kalman.seasonal_fits),
+    "airline": ("256 airline fits", "statsforecast", forecasting.airline_fits),
+    "panel": ("A panel of 2,000 local levels", "statsmodels", forecasting.panel_fits),
     "step": ("One step from Python", "filterpy", kalman.stepping),
 }
 
@@ -50,6 +52,7 @@ FIRST_CALLS = {
     "first-call": ("First call of the 4-state filter", "dynamax", first_calls.filtering),
     "first-nile": first("First fit of the Nile", "nile", 4),
     "first-seasonal": first("First fit of trend, 12 seasons and noise", "seasonal", 3),
+    "first-panel": ("First fit of the panel", "statsmodels", first_calls.panel),
     "lengths-run": first("20 lengths: `run`", "runs"),
     "lengths-smooth": first("20 lengths: `smooth`", "smooths"),
     "lengths-fit": first("20 lengths: `fit`", "fits"),
@@ -97,7 +100,7 @@ def table(rows, unit, written):
 
 
 def main(names):
-    packages = "jax", "dynamax", "statsmodels", "polars-ols", "filterpy", "numba"
+    packages = "jax", "dynamax", "statsmodels", "statsforecast", "polars-ols", "filterpy", "numba"
     print(
         ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages), "on", jax.devices()[0]
     )

@@ -37,6 +37,12 @@ def filtering():
     return Race(lambda: call("ours"), lambda: call("theirs"), 1, rounds=8, self_timed=True)
 
 
+def panel():
+    call = functools.partial(in_new_process, ROOT, "-m", "benchmarks.forecasting")
+    sides = functools.partial(call, "ours"), functools.partial(call, "theirs")
+    return Race(*sides, 1, tolerance=1e-3, rounds=2, self_timed=True)
+
+
 def against_release(name, rounds):
     def call(package):
         return in_new_process(package, ROOT / "benchmarks" / "waits.py", name)

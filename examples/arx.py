@@ -33,6 +33,9 @@ for name, value, stderr in zip(names, dynamic.coef, dynamic.stderr, strict=True)
 gain = dynamic.coef[na : na + nb].sum() / (1 - dynamic.coef[:na].sum())
 print(f"In the long run, 1% more output moves unemployment by {gain:.2f} points.")
 
+free = jaxrls.arx_simulate(dynamic.coef[:-1], u - u.mean(), na, nb, delay=0) + y.mean()
+print(f"From growth alone, the model's free run explains {1 - np.var(y - free) / y.var():.0%}.")
+
 fig = plt.figure(figsize=(10, 8), layout="constrained")
 axes = fig.subplot_mosaic("AA;BC;DE")
 jaxrls.plot.predictions(dynamic, index=years, label=f"ARX({na}, {nb})", ax=axes["A"])

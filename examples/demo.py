@@ -1,16 +1,26 @@
-"""Learn noise variances and a forgetting factor by gradient, then run thousands of estimators."""
+"""Forecast a series, learn variances and a forgetting factor, and run thousands of estimators."""
 
 import time
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 
 import jaxrls
 from jaxrls import RLS, Kalman, Positive, UnitInterval
 
 jax.config.update("jax_enable_x64", True)
 
-print("The Nile, 1871-1970: a level that wanders, seen through noise")
+print("Carbon dioxide at Mauna Loa, 1958-2001: a seasonal ARIMA")
+months, ppm = jaxrls.datasets.co2()
+co2 = pd.Series(ppm, months, name="CO₂ (ppm)")
+result = jaxrls.fit(jaxrls.models.arima((1, 1, 1), (0, 1, 1, 12)), co2, stderr=True)
+print(result.summary())
+ahead = result.model.forecast(result.model.run(co2).state, 60)
+jaxrls.plot.forecast(ahead, co2, last=120).figure.savefig("demo.png")
+print("Its forecast is drawn in demo.png.")
+
+print("\nThe Nile, 1871-1970: a level that wanders, seen through noise")
 nile = jaxrls.datasets.nile().values
 level = jaxrls.fit(Kalman(1.0, 1.0, Positive(1.0), Positive(1.0)), nile).model
 out = level.run(nile)

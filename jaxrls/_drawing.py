@@ -107,7 +107,7 @@ def legend(ax: "Axes") -> None:
     """Labels stay text: `$` is not mathematics, and a leading `_` does not hide one."""
     ours = (x for x in ax.lines if x.get_gid() == "labelled")
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *ours]))
-    many = {
+    many: dict = {
         "ncols": -(-len(handles) // 6),
         "fontsize": "x-small",
         "bbox_to_anchor": (1, 1),
@@ -132,7 +132,7 @@ def times(index: Any, known: Labels, steps: int, ax: "Axes | None" = None) -> np
     if index is None and ax is not None and ax.xaxis.have_units():
         raise checks.wrong("index", "be given, since ax already shows dates or labels", None)
     index = index.to_timestamp() if type(index).__name__ == "PeriodIndex" else index
-    t = np.arange(steps) if index is None else np.asarray(index)
+    t: Any = np.arange(steps) if index is None else np.asarray(index)
     if t.shape != (steps,):
         raise checks.wrong_shape("index", f"have an entry for each of the {steps} rows", t.shape)
     return t / np.timedelta64(1, "s") if t.dtype.kind == "m" else t

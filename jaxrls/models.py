@@ -250,8 +250,7 @@ def regression(
         ValueError: If `X` has another shape or holds `inf`, or `variance` is not a covariance of n
             coefficients.
     """
-    rows: Any = as_rows("X", X)
-    return Structural((parts.Regression(name, rows, _variance(variance)),))
+    return Structural((parts.Regression(name, as_rows("X", X), _variance(variance)),))
 
 
 def constant_velocity(

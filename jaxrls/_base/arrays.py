@@ -56,8 +56,9 @@ def weakly_typed(array: Any) -> Array:
 
 def typed_like(template: Array, array: Any) -> Array:
     """`array` in the type of `template`, and weakly so if that is."""
+    like = jax.typeof(template)
     return jax.lax.convert_element_type_p.bind(
-        array, new_dtype=template.dtype, weak_type=template.weak_type, sharding=None
+        array, new_dtype=like.dtype, weak_type=like.weak_type, sharding=None
     )
 
 

@@ -113,17 +113,10 @@ def arx_simulate(
     """
     sizes = checks.count("na", na, 0), checks.count("nb", nb, 0), checks.count("delay", delay, 0)
     checks.finite("coef", coef := unwrap(parameter("coef", coef)))
-    u, first = (
-        series("u", u, _check_whole),
-        series("initial", [] if initial is None else initial, _check_whole),
-    )
-    y = _simulate(coef, u, first, *sizes)
-    if (
-        is_concrete(y)
-        and not (finite := np.isfinite(y).reshape(len(y), *y.shape[1:] or (1,))).all()
-    ):
-        where = f"at sample {np.argmin(finite.all(axis=1))}"
-        checks.warn(f"The simulation overflowed {where}. The model is probably unstable.")
+    first = series("initial", [] if initial is None else initial, _check_whole)
+    y = _simulate(coef, series("u", u, _check_whole), first, *sizes)
+    if is_concrete(y) and len(wild := np.argwhere(~np.isfinite(y))):
+        checks.warn(f"The simulation overflowed at sample {wild[0, 0]}. Is the model stable?")
     return y
 
 

@@ -20,7 +20,7 @@ from .parameters import Parameter
 class Polynomial(Parameter):
     """It holds the logit of (1 + r) / 2 for each partial autocorrelation r."""
 
-    _scalar: bool = eqx.field(static=True)
+    _scalar: bool = eqx.field(static=True, default=False)
     #: What turns its coefficients into φ.
     _sign: ClassVar[int]
 

@@ -1,15 +1,13 @@
 """Linear least squares on all the data at once."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._base import (
     ArrayLike,
@@ -42,7 +40,6 @@ from .._math.numerics import abs2, divide, root
 from .._math.qr import QR
 from .._math.sandwich import KINDS, Sandwich
 from .._math.solve import solve
-from .._math.statistics import Variation
 from .._math.triangle import Triangle
 from .._recursive.results import ESTIMATED
 from .regression import LstsqResult
@@ -172,7 +169,7 @@ def _lstsq(
         raise checks.wrong_shape("ridge", f"be a scalar or have shape ({n},)", ridge.shape)
 
     samples, noise = jnp.concatenate([X, y], axis=1), jnp.asarray(ESTIMATED, w.dtype)
-    ones, log_det = jnp.ones_like(y[:, 0]), jnp.zeros_like(noise)
+    log_det = jnp.zeros_like(noise)
     if V is not None:
         V = as_matrix("noise_cov", V, steps, compact=True)
         noise = divide((diagonal(V) if V.ndim == 2 else V.real).sum(), jnp.asarray(steps, w.dtype))
@@ -184,9 +181,8 @@ def _lstsq(
         else:
             V = jnp.where(present[:, None] & present[None, :], V, jnp.eye(steps, dtype=V.dtype))
             factor = jnp.linalg.cholesky(V).astype(X.dtype)
-            samples, ones = (solve_triangular(factor, x, lower=True) for x in (samples, ones))
+            samples = jax.scipy.linalg.solve_triangular(factor, samples, lower=True)
             log_det = 2 * jnp.log(diagonal(factor)).sum()
-    variation = Variation.of(samples[:, n:], w, ones)
 
     surface = None
     if held is not None:
@@ -213,8 +209,6 @@ def _lstsq(
         unknown = solution.undetermined | sandwich.is_blind_to(solution.half) | (freedom <= 0)
         cov = jax.vmap(with_infinite, (0, None))(sandwich.cov(solution.half), unknown)
         stderr = jnp.where(unknown[:, None], jnp.inf, root(sandwich.variances(solution.half)))
-    ok = valid & rows.valid & jnp.isfinite(coef).all()
-    loglik = jnp.where(ok, _loglik(errors[own], w, log_det, known=V is not None), jnp.nan)
     return LstsqResult(
         **rows._replace(weights=w).goodness(rows.given[0] @ coef, shape),
         coef=coef.reshape(n, *shape[1:]),
@@ -222,27 +216,16 @@ def _lstsq(
         stderr=stderr.reshape(n, *shape[1:]),
         noise_var=(estimate if V is None else jnp.broadcast_to(noise, (k,))).reshape(shape[1:]),
         rank=solution.rank + independent if independent < n else jnp.full_like(solution.rank, n),
-        ok=ok,
+        ok=valid & rows.valid & jnp.isfinite(coef).all(),
         _basis=basis,
         _samples=samples,
         _weights=every_weight,
         _given_noise=noise,
         _surface=surface,
-        _loglik=loglik.reshape(shape[1:]),
-        _variation=variation,
+        _log_det=log_det,
         _cov_type=cov_type,
         _lags=lags,
     )
-
-
-def _loglik(errors: Array, w: Array, log_det: Array, known: bool) -> Float[Array, " k"]:
-    """Of errors with variances of 1 / w, if those are `known`, and else the best multiple of them."""
-    halves, count = 2 if jnp.iscomplexobj(errors) else 1, jnp.sum(w > 0, dtype=w.dtype)
-    misfit, log_det = w @ abs2(errors), log_det - jnp.log(jnp.where(w > 0, w, 1)).sum()
-    if not known:
-        level = jnp.maximum(divide(misfit, count), jnp.finfo(w.dtype).tiny)
-        misfit = count * (jnp.log(level) + 1)
-    return -halves / 2 * (misfit + log_det + count * math.log(2 * math.pi / halves))
 
 
 def _leading(

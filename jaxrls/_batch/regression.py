@@ -1,28 +1,29 @@
 """The result of `lstsq`. It keeps the rows that were solved, and works out the rest from them."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._base import ArrayLike, as_read, by_row, checks, query
+from .._base import ArrayLike, as_read, by_row, checks, query, select
 from .._base.labels import labelled, labels_of
 from .._execution import compiled, over_batch, staged
 from .._filtering.gaussian import to_belief
 from .._filtering.state import Carry
 from .._math.constrained import Surface
-from .._math.numerics import root, scaled
+from .._math.numerics import abs2, divide, root, scaled
 from .._math.qr import QR
 from .._math.sandwich import Sandwich
 from .._math.solve import solve
-from .._math.statistics import Statistic
+from .._math.statistics import Statistic, Variation
 from .._math.student import reach
 from .._recursive.results import ESTIMATED, RLSState
-from .._tables.columns import around
+from .._tables.columns import around, columns
 from .._tables.frames import names_of
 from .inference import Inference
-from .results import LinearResult
+from .results import LinearResult, y_of
 
 
 class LstsqResult(LinearResult, Inference):
@@ -43,9 +44,9 @@ class LstsqResult(LinearResult, Inference):
     _samples: Inexact[Array, "rows n+k"]
     _weights: Float[Array, " rows"]
     _given_noise: Float[Array, ""]
+    #: That of a `noise_cov` that was a matrix, whose rows have been decorrelated, and else zero.
+    _log_det: Float[Array, ""]
     _surface: Surface | None = None
-    _loglik: Any = None
-    _variation: Any = None
     _cov_type: str | None = eqx.field(static=True, default=None)
     _lags: int | None = eqx.field(static=True, default=None)
 
@@ -56,8 +57,8 @@ class LstsqResult(LinearResult, Inference):
 
     @property
     def loglik(self) -> Float[Array, "*k"]:
-        """The data's Gaussian log-likelihood at `coef`, with the best noise level or the given one."""
-        return jnp.full_like(self.noise_var, jnp.nan) if self._loglik is None else self._loglik
+        """The data's log-likelihood at `coef`, with the best noise level or the given one."""
+        return _loglik(self)
 
     @property
     def aic(self) -> Float[Array, "*k"]:
@@ -91,11 +92,11 @@ class LstsqResult(LinearResult, Inference):
         """
         t, rows = reach(checks.level(level), self._dof()), self._admit("interval", X)
         checks.real("For an interval, the data", center := self.predict(rows))
-        return around(center, t, _new_deviations(self, rows))
+        return around(center, t, _new_deviations(self, self._basis, rows))
 
     def _rows(self) -> Array:
         """How many of the data's were fitted."""
-        data = self._weights[..., self._weights.shape[-1] - self._y.shape[self.ok.ndim] :]
+        data = self._weights[..., self._weights.shape[-1] - self.residuals.shape[self.ok.ndim] :]
         return (data > 0).sum(axis=-1, dtype=data.dtype)
 
     def _free_rank(self) -> Array:
@@ -144,6 +145,35 @@ def problem_of(fit: LstsqResult) -> Problem:
     return Problem(fit._samples, fit._weights, fit._given_noise, coef)
 
 
+class _Data(NamedTuple):
+    """The data's own rows of the `Problem`."""
+
+    X: Inexact[Array, "T n"]
+    residuals: Inexact[Array, "T k"]
+    weights: Float[Array, " T"]
+
+
+def _data_of(fit: LstsqResult) -> _Data:
+    samples, weights, _, coef = problem_of(fit)
+    own, n = slice(len(samples) - len(fit.residuals), None), len(coef)
+    return _Data(samples[own, :n], samples[own, n:] - samples[own, :n] @ coef, weights[own])
+
+
+@compiled
+def _loglik(fit: LstsqResult) -> Array:
+    def one(fit: LstsqResult) -> Array:
+        (_, errors, w), count = _data_of(fit), fit._rows()
+        halves, squares = 2 if jnp.iscomplexobj(errors) else 1, w @ abs2(errors)
+        # An exact fit has no best noise level, so give it the least that there is.
+        level = jnp.maximum(divide(squares, count), jnp.finfo(w.dtype).tiny)
+        misfit = jnp.where(fit._given_noise == ESTIMATED, count * (jnp.log(level) + 1), squares)
+        spread = fit._log_det - jnp.log(jnp.where(w > 0, w, 1)).sum()
+        loglik = -halves / 2 * (misfit + spread + count * math.log(2 * math.pi / halves))
+        return jnp.where(fit.ok, loglik, jnp.nan).reshape(fit.noise_var.shape)
+
+    return over_batch(one, fit, fit.ok.ndim)
+
+
 @compiled
 def _state(fit: LstsqResult) -> RLSState:
     def one(fit: LstsqResult) -> RLSState:
@@ -152,18 +182,20 @@ def _state(fit: LstsqResult) -> RLSState:
         triangle, residuals, _ = staged(Statistic.extend)(empty, samples, weights)
         free = QR.holding(triangle)
         belief = fit._surface.holding(free) if fit._surface else free
-        carry = Carry(belief, residuals=residuals, given_noise=noise, variation=fit._variation)
+        y, unknown = jnp.nan_to_num(columns(y_of(fit))), Variation.unknown(residuals, coef.dtype)
+        variation = select(fit._log_det == 0, Variation.of(y, _data_of(fit).weights), unknown)
+        carry = Carry(belief, residuals=residuals, given_noise=noise, variation=variation)
         return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
 
     return over_batch(one, fit, fit.ok.ndim)
 
 
 @compiled
-def _new_deviations(fit: LstsqResult, X: Array) -> Array:
+def _new_deviations(fit: LstsqResult, basis: Any, X: Array) -> Array:
     """The standard deviations of new observations. `cov` has too few digits to give them."""
     samples, weights, noise, coef = problem_of(fit)
-    (n, k), data = coef.shape, slice(len(samples) - len(fit._y), None)
-    rows, _, shape = query(as_read(fit._basis), X, fit.coef.reshape(len(fit.coef), k))
+    n, k = coef.shape
+    rows, _, shape = query(as_read(basis), X, fit.coef.reshape(len(fit.coef), k))
     rows = fit._surface.regressors(rows) if fit._surface else rows
     solution, level = solve(samples[:, :n], samples[:, n:], weights), fit.noise_var.reshape(k)
     unknown, halves = solution.overlooks(rows).any(axis=1), rows @ solution.half
@@ -171,8 +203,7 @@ def _new_deviations(fit: LstsqResult, X: Array) -> Array:
         spread = (halves * (rows @ solution.whitening)).sum(axis=1)
         variance = scaled(spread, jnp.where(noise == ESTIMATED, level, 1))
     else:
-        given = samples[data, :n], samples[data, n:] - samples[data, :n] @ coef, weights[data]
-        sandwich = Sandwich.of(solution, *given, fit._freedom(), fit._cov_type, fit._lags)
+        sandwich = Sandwich.of(solution, *_data_of(fit), fit._freedom(), fit._cov_type, fit._lags)
         variance, unknown = sandwich.variances(halves), unknown | sandwich.is_blind_to(halves)
     std = jnp.where(unknown[:, None], jnp.inf, root(variance + level[None, :]))
     return std.reshape(shape + fit.coef.shape[1:])

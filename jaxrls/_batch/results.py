@@ -115,6 +115,10 @@ class Rows(NamedTuple):
         return LinearResult(**fields, coef=coef, ok=jnp.asarray(self.valid & ok), _basis=None)
 
 
+def y_of(fit: BatchResult) -> Array:
+    return fit._y
+
+
 def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
     """The rows of `data`, at the precision that it shares with `basis` and `others`."""
     if len(shape := data.inputs.shape) == 3:

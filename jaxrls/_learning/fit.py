@@ -28,7 +28,7 @@ from .objective import Objective
 from .optimizers import check_optimizer, on_all_data, on_minibatches
 from .problem import Problem, Progress
 from .restarts import best_search
-from .result import FitResult
+from .result import FitResult, take_labels
 
 
 def fit(
@@ -136,8 +136,7 @@ def fit(
             jax.effects_barrier()
     else:
         result, found = run(None)
-    for tree in (result._model, result._params):
-        per_step.with_labels_of(model, tree)
+    take_labels(result, model)
     if not is_concrete(result.loss):
         return result
     if not result.ok:

@@ -13,7 +13,10 @@ from .._base.samples import admit_length
 from .._filtering.driver import Estimator, named_data
 from .._filtering.padding import padded
 
-_OURS = None, losses.nll, losses.prediction_error, losses.residual
+
+def takes_padding(loss: Any) -> bool:
+    """Whether it is one of ours, or None for the model's own."""
+    return any(loss is x for x in (None, losses.nll, losses.prediction_error, losses.residual))
 
 
 def fit_any_length(call: Callable, model: Any, loss: Any, data: tuple, named: dict) -> tuple:
@@ -32,7 +35,7 @@ def fit_any_length(call: Callable, model: Any, loss: Any, data: tuple, named: di
 
 def _series(model: Any, loss: Any, data: tuple, named: dict) -> dict[str, Any] | None:
     """The data by name, unless a user's own code would see it, or a value is learned by sample."""
-    if not isinstance(model, Estimator) or not any(loss is x for x in _OURS):
+    if not isinstance(model, Estimator) or not takes_padding(loss):
         return None
     methods = getattr(type(model), "loss", None), getattr(type(model), "run", None)
     ours = all(getattr(x, "__module__", "").startswith("jaxrls.") for x in methods)

@@ -4,10 +4,12 @@ Where an autoregression meets a moving average, a root of one can nearly cancel 
 at any place in the spectrum. A search stays near the place where it begins.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._base import select
 from .._base.polynomials import Invertible, Polynomial, Stationary
@@ -25,7 +27,7 @@ def best_search(problem: Problem, x: Vector, learned: PyTree) -> Progress:
     if not len(others := _other_starts(learned)):
         return search(problem, x)
 
-    def again(best: Progress, start: Array) -> tuple[Progress, None]:
+    def again(best: Progress, start: Any) -> tuple[Progress, None]:
         first = jnp.isnan(start).all()
         # The scales are right by now, so only the polynomials begin again.
         found = search(problem, jnp.where(jnp.isnan(start), best.best.x, start))

@@ -148,6 +148,12 @@ def estimates_of(fit: FitResult, regressors: tuple[str, ...] = ()) -> Iterator[E
             yield Estimate(name, known, np.sqrt(variance[..., i]))
 
 
+def take_labels(fit: FitResult, model: Any) -> None:
+    """Give a new result's `PerStep`s the labels of the model's."""
+    for tree in (fit._model, fit._params):
+        per_step.with_labels_of(model, tree)
+
+
 def scored_by(fit: FitResult) -> Any:
     return fit._scored
 

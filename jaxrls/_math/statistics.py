@@ -37,7 +37,10 @@ class SumOfSquares(NamedTuple):
 
 
 class Variation(NamedTuple):
-    """The total `weight` of some y, their mean, and their sum of `squares` about it."""
+    """The total `weight` of some y, their mean, and their sum of `squares` about it.
+
+    A negative weight says that they are not known, nor then those of any set that has them.
+    """
 
     weight: Float[Array, ""]
     mean: Inexact[Array, " k"]
@@ -49,9 +52,14 @@ class Variation(NamedTuple):
         return Variation(zeros[0].real, zeros, zeros.real)
 
     @staticmethod
+    def unknown(residuals: SumOfSquares, dtype: Any) -> "Variation":
+        zeros = jnp.zeros_like(residuals.squares)
+        return Variation(-jnp.ones_like(residuals.count), zeros.astype(dtype), zeros)
+
+    @staticmethod
     def of(y: Inexact[Array, "m k"], weights: Array, ones: Array | None = None) -> "Variation":
         """If y has been decorrelated, `ones` is what that made of a constant."""
-        if len(y) == 1 and ones is None:
+        if len(y) == 1:
             return Variation(weights[0], y[0], jnp.zeros_like(y[0].real))
         ones = jnp.ones_like(weights) if ones is None else ones
         total = weights @ abs2(ones)
@@ -62,9 +70,7 @@ class Variation(NamedTuple):
     def of_measurement(measurement: Measurement) -> "Variation":
         constant = measurement._replace(H=jnp.ones_like(measurement.H[:, :1]))
         ones, y, r, present = decorrelate(constant)[0]
-        return Variation.of(
-            y, jnp.where(present, divide(1.0, r), 0), ones[:, 0] if len(y) > 1 else None
-        )
+        return Variation.of(y, jnp.where(present, divide(1.0, r), 0), ones[:, 0])
 
     def discount(self, factor: Float[Array, ""]) -> "Variation":
         factor = jnp.where(self.weight < jnp.finfo(self.weight.dtype).tiny ** 0.5, 1, factor)
@@ -72,16 +78,18 @@ class Variation(NamedTuple):
 
     def join(self, other: "Variation") -> "Variation":
         """That of both sets, by Chan's formula, in which no large mean cancels."""
-        total = self.weight + other.weight
-        step, share = (
-            jnp.where(other.weight > 0, other.mean - self.mean, 0),
-            divide(other.weight, total),
+        total = jnp.where(
+            jnp.minimum(self.weight, other.weight) < 0, -1, self.weight + other.weight
         )
+        share = divide(other.weight, jnp.where(total < 0, 0, total))
+        step = jnp.where(share > 0, other.mean - self.mean, 0)
         squares = self.squares + other.squares + (self.weight * share * step * step.conj()).real
         return Variation(total, self.mean + share * step, squares)
 
     def r2(self, unexplained: Float[Array, " k"]) -> Float[Array, " k"]:
-        return jnp.where(self.squares > 0, 1 - divide(unexplained, self.squares), jnp.nan)
+        return jnp.where(
+            (self.weight > 0) & (self.squares > 0), 1 - divide(unexplained, self.squares), jnp.nan
+        )
 
 
 class Statistic(NamedTuple):
@@ -107,14 +115,12 @@ class Statistic(NamedTuple):
     def extend(
         self, samples: Inexact[Array, "m n+k"], weights: Float[Array, " m"], variation: Any = None
     ) -> Self:
-        start = self._replace(
-            variation=self.variation and variation and self.variation.join(variation)
-        )
+        start = self._replace(variation=self.variation and self.variation.join(variation))
         return loop(lambda so_far, row: (so_far.add(*row), None), start, (samples, weights))[0]
 
     def join(self, other: "Statistic") -> "Statistic":
         """The statistic of both sets. It only ever adds, so nothing can cancel."""
-        variation = self.variation and other.variation and self.variation.join(other.variation)
+        variation = self.variation and self.variation.join(other.variation)
         start = Statistic(self.triangle, self.residuals.plus(*other.residuals), variation)
         # The rows of a factor carry the rounding of all the samples behind them.
         slack = 4 * jnp.sqrt(start.residuals.count + 1)

@@ -44,8 +44,11 @@ class Clock:
             return
         if _is_period(column):
             own = column.to_native().dt.freq
-            if freq != 1 and str(getattr(freq, "name", freq))[:1].upper() != own.name[0].upper():
-                raise checks.wrong("freq", f"be that of the periods, {own.name!r}", repr(freq))
+            if (
+                freq != 1
+                and str(getattr(freq, "freqstr", freq))[:1].upper() != own.freqstr[0].upper()
+            ):
+                raise checks.wrong("freq", f"be that of the periods, {own.freqstr!r}", repr(freq))
             self.step = own.n
         elif times.dtype.kind not in "mM":
             if not isinstance(freq, numbers.Integral):
@@ -55,9 +58,8 @@ class Clock:
                 )
             self.step, self.dtype = checks.count("freq", freq), np.dtype(np.int64)
         elif span is not None:
-            self.step = checks.count(
-                "freq", (span // np.timedelta64(1, np.datetime_data(times.dtype)[0]))
-            )
+            tick = np.ones((), np.int64).view(times.dtype.str.replace("M", "m"))
+            self.step = checks.count("freq", span // tick)
         else:
             offset = _offset(freq, times)
             self.step, self.offset = checks.count("freq", offset.n), offset.base
@@ -72,7 +74,7 @@ class Clock:
         if self.offset is None:
             ticks = times.astype(self.dtype)
             return np.where(ticks == times, ticks.view(np.int64), OFF)
-        calendar = self._calendar(end=times.max(initial=np.datetime64(self.origin)))
+        calendar = self._calendar(end=np.append(times, np.datetime64(self.origin)).max())
         ticks = np.minimum(np.searchsorted(calendar, times), len(calendar) - 1)
         return np.where(calendar[ticks] == times, ticks, OFF)
 

@@ -1,5 +1,6 @@
 """The fits of a panel."""
 
+import functools
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -8,13 +9,13 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base import PerStep, Record, as_array, checks, optional, replace
+from .._base import PerStep, Record, checks, optional, replace
 from .._base.convert import Table
 from .._base.labels import Labels, labelled, labels_of
 from .._learning.result import FitResult, estimates_of, with_models
 from .._state_space.regressors import with_regression
 from .._tables.summary import Summary, bounds
-from .groups import Names, listed
+from .groups import Groups, Names, texts
 
 
 class PanelFit(Record):
@@ -43,6 +44,10 @@ class PanelFit(Record):
     _library: str
 
     @property
+    def _regressors(self) -> tuple[str, ...]:
+        return () if self._rows is None else texts(self.X)
+
+    @property
     def model(self) -> PyTree:
         """That of `result`: the pooled model, or a batch of them."""
         return self.result.model
@@ -66,8 +71,7 @@ class PanelFit(Record):
         Returns:
             The kind of frame that the panel had.
         """
-        result, table = self.result, {}
-        regressors = () if self._rows is None else tuple(map(str, listed(self.X or ())))
+        result, regressors, table = self.result, self._regressors, {}
         for name, value, stderr in estimates_of(result, regressors):
             label = f"coef_{name}" if name in (*self.by, "loglik", "converged") else name
             table[label] = value
@@ -92,11 +96,8 @@ class PanelFit(Record):
         """
         if not self.result.ok.ndim:
             return self.result.summary(level)
-        level, regressors = checks.level(level), () if self._rows is None else listed(self.X or ())
-        found, shares = (
-            list(estimates_of(self.result, tuple(map(str, regressors)))),
-            [0.5, (1 - level) / 2, (1 + level) / 2],
-        )
+        level, found = checks.level(level), list(estimates_of(self.result, self._regressors))
+        shares = 0.5, (1 - level) / 2, (1 + level) / 2
         values = [x.value[self._usable & ~np.isnan(x.value)] for x in found]
         median, *ends = np.transpose([np.quantile(x if len(x) else np.nan, shares) for x in values])
         facts = {"groups": len(self), "converged": np.sum(self._usable & self.result.converged)}
@@ -112,12 +113,9 @@ class PanelFit(Record):
             fit = jax.device_put(replace(fit, history=fit.history[: fit.steps]))
         if self._rows is None:
             return fit
-        rows = regression_rows(self._rows[self._lengths[:i].sum() :][: self._lengths[i]], self.X)
-        return with_models(
-            fit,
-            lambda x: with_regression(x, rows),
-            lambda x: with_regression(x, 0 * np.nan_to_num(rows.array)),
-        )
+        values = self._rows[self._lengths[:i].sum() :][: self._lengths[i]]
+        rows, zeros = (regression_rows(x, self.X) for x in (values, np.zeros_like(values)))
+        return with_models(fit, *(functools.partial(with_regression, X=x) for x in (rows, zeros)))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.groups)
@@ -138,6 +136,14 @@ class PanelFit(Record):
         return nw.from_dict(table, backend=self._library)  # type: ignore[arg-type]
 
 
+def fits_of(groups: Groups, result: FitResult, X: Any, rows: Any, *by_group: Any) -> PanelFit:
+    """`by_group` is which are usable, and their likelihoods."""
+    X = X if X is None or isinstance(X, str | int) else tuple(X)
+    rest: Any = *by_group, groups.lengths, rows, str(groups.keys.implementation)
+    fits = PanelFit(result, tuple(groups.names), tuple(groups.by), X, *rest)
+    return labelled(fits, Labels(groups.keys.to_native()))
+
+
 def fitted_for(fits: PanelFit, groups: list) -> np.ndarray:
     """Where each group's model is in the batch, or −1 if it has none."""
     places = {group: i for i, group in enumerate(fits.groups) if fits._usable[i]}
@@ -145,10 +151,7 @@ def fitted_for(fits: PanelFit, groups: list) -> np.ndarray:
 
 
 def regression_rows(values: np.ndarray, X: Any) -> PerStep:
-    names = {"X": tuple(map(str, listed(X)))}
-    return labelled(
-        PerStep(as_array("X", values)), Labels(None, *([{}, names] if values.ndim < 2 else [names]))
-    )
+    return labelled(PerStep(values), Labels(None, {"X": texts(X)}))
 
 
 def beside(keys: nw.DataFrame, table: dict[str, np.ndarray]) -> Any:

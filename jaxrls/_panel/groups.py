@@ -42,12 +42,8 @@ class Groups:
         if freq is not None:
             off = ticks == OFF
             steps, rest = np.divmod(np.where(off, 0, ticks - ticks[first][group]), self.clock.step)
-            fix = "Give the frequency that the times have, or resample them."
-            self._refuse(
-                self.table,
-                order[off if off.any() else rest != 0],
-                f"is off the steps of freq={freq!r}. {fix}",
-            )
+            fault = f"is off the steps of freq={freq!r}. Give the one that the times have."
+            self._refuse(self.table, order[off if off.any() else rest != 0], fault)
         self._refuse_repeats(self.table, order, group, ticks)
 
         ends = np.append(first[1:], len(order)) - 1
@@ -64,12 +60,10 @@ class Groups:
         return _placed(values, self.places, self.lengths.sum())
 
     def ahead(self, future: Any, columns: Names, steps: int) -> np.ndarray:
-        """`(groups, steps, ...)` of another table's columns, for the steps after each one's last."""
+        """Another table's columns, `(groups, steps, ...)`, after each group's last step."""
         table, known = table_of("future", future), {name: i for i, name in enumerate(self.names)}
-        values, (group, keys) = (
-            _numbers("X", "future", table, columns),
-            _grouped("future", table, self.by),
-        )
+        values = _numbers("X", "future", table, columns)
+        group, keys = _grouped("future", table, self.by)
         group = np.array([known.get(name, -1) for name in _names(keys)], int)[group]
         timed, ticks = self.time in table.columns, np.arange(len(table))
         ticks = self.clock.ticks(_whole("future", table, self.time)) if timed else ticks
@@ -86,17 +80,25 @@ class Groups:
 
     def warn(self, faults: dict[str, np.ndarray]) -> None:
         """One warning, which lists each group under the first of these faults that marks it."""
-        lines, listed = [], np.zeros(len(self.names), bool)
+        lines, named = [], np.zeros(len(self.names), bool)
         for fault, marks in faults.items():
-            if found := [repr(self.names[i]) for i in np.flatnonzero(marks & ~listed)]:
+            if found := [repr(self.names[i]) for i in np.flatnonzero(marks & ~named)]:
                 more = f", and {len(found) - NAMED:,} more" * (len(found) > NAMED)
                 lines.append(f"{fault}: {', '.join(found[:NAMED])}{more}.")
-            listed |= marks
+            named |= marks
         if lines:
-            count = (
-                f"{listed.sum():,} of the {len(listed):,} groups of {', '.join(map(str, self.by))}"
-            )
-            checks.warn(" ".join([f"{count} gave no full answer.", *lines]))
+            count = f"{named.sum():,} of the {len(named):,} groups"
+            checks.warn(" ".join([f"There is trouble with {count}.", *lines]))
+
+    def keys_ahead(self, steps: int) -> nw.DataFrame:
+        """For so many steps after each group's last: its key, the step, and the time if known."""
+        group, step = np.divmod(np.arange(len(self.names) * steps), steps)
+        keys, name = nw.maybe_reset_index(self.keys[group, :]), "step"
+        name += "_ahead" * (name in (*self.by, self.time))
+        keys = keys.with_columns(nw.new_series(name, step + 1, backend=keys.implementation))
+        if self.clock.freq is None:
+            return keys
+        return keys.with_columns(self.clock.times(self.last[group] + self.clock.step * (step + 1)))
 
     def _refuse_repeats(self, table: nw.DataFrame, order: Any, group: Any, ticks: Any) -> None:
         again = (group[1:] == group[:-1]) & (ticks[1:] == ticks[:-1])
@@ -111,6 +113,10 @@ class Groups:
 
 def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str | int) else list(names)
+
+
+def texts(names: Names | None) -> tuple[str, ...]:
+    return () if names is None else tuple(map(str, listed(names)))
 
 
 def table_of(argument: str, frame: Any) -> nw.DataFrame:

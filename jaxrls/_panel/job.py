@@ -11,19 +11,22 @@ from .._base.labels import Labels
 from .._filtering.driver import Estimator, has_season, names_in, states_of
 from .._learning.batches import Batches
 from .._learning.fit import fit
+from .._learning.lengths import takes_padding
 from .._learning.result import FitResult
 from .._recursive.model import Recursive
 from .._state_space.regressors import with_regression
 from .._state_space.structural import Structural
+from .._tables.columns import single
 from .._tables.dates import first_hole
 from .._tables.frames import Contents
 from . import work
 from .batching import Models, Task, for_each, rectangles
 from .fits import PanelFit, fitted_for, regression_rows
-from .groups import Groups, Names, listed
+from .groups import Groups, Names, texts
 
 NO_FIT = "Without a fitted model, so NaN"
 NOT_OK = "Not ok, so NaN (run one by itself to see why)"
+NO_LOSS = "With no finite loss, so NaN (run one by itself to see why)"
 TOO_FEW = "With samples too few, or too much alike, to identify everything"
 
 
@@ -48,12 +51,15 @@ class Job:
     ):
         self.groups, self.y, self.X, self.progress = groups, y, X, progress
         self.models, self.fitted = Models(model), np.ones(len(groups.names), bool)
-        if isinstance(model, PanelFit):
-            self.X, which = model.X if X is None else X, fitted_for(model, groups.names)
-            self.models = Models(model.model, which if model.result.ok.ndim else None)
-            self.fitted = which >= 0 if model.result.ok.ndim else self.fitted
-        elif isinstance(model, FitResult):
+        if isinstance(model, PanelFit | FitResult):
             self.models = Models(model.model)
+        if isinstance(model, PanelFit):
+            self.X = model.X if X is None else X
+            if model.result.ok.ndim:
+                self.models = Models(model.model, which := fitted_for(model, groups.names))
+                self.fitted = which >= 0
+        elif isinstance(model, FitResult):
+            single(model)
         self.one = one = self.models.of(0)
         self.require(Estimator, "an estimator, or what fit gave")
         if per_step.rows_of(one):
@@ -90,19 +96,14 @@ class Job:
         groups, (contents, (ok, identified)) = self.groups, self.each(task)
         groups.warn({NO_FIT: ~self.fitted, NOT_OK: ~ok, TOO_FEW: ~identified})
         sound = np.repeat(ok & self.fitted, groups.lengths)
-        table = self.table(*jax.tree.map(lambda x: x[groups.places], (contents, sound)))
+        table = self.table(jax.tree.map(lambda x: x[groups.places], blanked(contents, sound)))
         frame = nw.from_dict(table, backend=groups.table.implementation).to_native()
         return frame if groups.index is None else frame.set_axis(groups.index)
 
-    def table(self, contents: Contents, sound: np.ndarray, taken: Any = ()) -> dict[str, Any]:
-        """The columns of `to_frame`, with nothing in the rows that are not `sound`."""
-
-        def blanked(x: np.ndarray) -> np.ndarray:
-            return np.where(by_row(sound, x), x, False if x.dtype == bool else np.nan)
-
-        named = {key: tuple(map(str, listed(x))) for key, x in [("y", self.y), ("X", self.X or ())]}
-        known, kind = Labels(None, named), "coef" if isinstance(self.one, Recursive) else "mean"
-        contents = contents if sound.all() else jax.tree.map(blanked, contents)
+    def table(self, contents: Contents, taken: Any = ()) -> dict[str, Any]:
+        """The columns of `to_frame`."""
+        known = Labels(None, {"y": texts(self.y), "X": texts(self.X)})
+        kind = "coef" if isinstance(self.one, Recursive) else "mean"
         return contents.labelled(kind, known.naming(names_in(self.one, known)), taken)
 
     def pooled_fit(self, options: dict[str, Any]) -> tuple[FitResult, np.ndarray, np.ndarray]:
@@ -117,7 +118,7 @@ class Job:
             raise ValueError("No group has a finite loss. Run one by itself to see why.")
         batches = []
         for batch in rectangles(groups.lengths, np.flatnonzero(usable)):
-            length = groups.lengths[batch.members] if work.takes_length(loss) else None
+            length = groups.lengths[batch.members] if takes_padding(loss) else None
             batches.append(work.arguments(batch.cut(groups, self.columns), length))
         result = fit(model, Batches(batches), pooled=True, progress=self.progress, **options)
         each = np.full(len(usable), np.nan) if np.isnan(result.loglik) else -losses(result.model)
@@ -130,6 +131,15 @@ class Job:
         if found := first_hole(np.split(ticks, groups.starts[1:])):
             group, before, after = found
             checks.warn(
-                f"The times of {groups.names[group]!r} have a hole between {before} and {after}. Each"
-                " row is taken as the next step, which shifts the season. Give the Panel a freq."
+                f"The times of {groups.names[group]!r} have a hole between {before} and {after}."
+                " Each row is taken as the next step, which shifts the season. Give the Panel a freq."
             )
+
+
+def blanked(contents: Contents, sound: np.ndarray) -> Any:
+    """With nothing in the rows that are not `sound`."""
+
+    def blank(x: np.ndarray) -> np.ndarray:
+        return np.where(by_row(sound, x), x, False if x.dtype == bool else np.nan)
+
+    return contents if sound.all() else jax.tree.map(blank, contents)

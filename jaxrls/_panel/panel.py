@@ -3,25 +3,24 @@
 from collections.abc import Callable, Iterable
 
 import jax
-import narwhals as nw
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import checks, read
 from .._base.convert import Table
-from .._base.labels import Labels, labelled
 from .._filtering.driver import Estimator, keepable
 from .._learning.optimizers import Optimizer
 from .._learning.result import FitResult
 from .._math.student import reach
 from .._recursive.rls import RLS
 from .._state_space.model import StateSpace
+from .._tables.frames import per_output
 from . import work
 from .batching import Task
 from .clock import Frequency
-from .fits import PanelFit, beside
-from .groups import Groups, Names
-from .job import NO_FIT, NOT_OK, TOO_FEW, Job
+from .fits import PanelFit, beside, fits_of
+from .groups import Groups, Names, texts
+from .job import NO_FIT, NO_LOSS, NOT_OK, TOO_FEW, Job, blanked
 
 Model = Estimator | FitResult | PanelFit
 
@@ -172,25 +171,10 @@ class Panel:
             groups.warn({"With no finite loss, so left out": ~usable})
         else:
             result, usable = job.each(Task(work.fit, (read(how),), tuple(static.items())))[1]
-            loglik, failed = (
-                np.asarray(result.loglik),
-                "With no finite loss, so NaN (run one by itself to see why)",
-            )
-            faults = {failed: ~result.ok, "With too few samples, so NaN": ~usable}
+            faults = {NO_LOSS: ~result.ok, "With too few samples, so NaN": ~usable}
             groups.warn(faults | {"Not converged": ~result.converged})
-        keys = (
-            tuple(groups.names),
-            tuple(groups.by),
-            X if X is None or isinstance(X, str | int) else tuple(X),
-        )
-        rest = (
-            usable,
-            loglik,
-            groups.lengths,
-            job.columns.get("regressors"),
-            str(groups.keys.implementation),
-        )
-        return labelled(PanelFit(result, *keys, *rest), Labels(groups.keys.to_native()))
+            loglik = np.asarray(result.loglik)
+        return fits_of(groups, result, X, job.columns.get("regressors"), usable, loglik)
 
     def forecast(
         self,
@@ -214,8 +198,8 @@ class Panel:
 
         Returns:
             A frame of `steps` rows for each group: its key, `step` from 1, the time if there is a
-                `freq`, `prediction`, `prediction_std`, `lower` and `upper`. A Kalman filter adds the
-                other columns of `to_frame`. An `RLS` gives what its `predict` does.
+                `freq`, `prediction`, `prediction_std`, `lower` and `upper`. A Kalman filter adds
+                the other columns of `to_frame`. An `RLS` gives what its `predict` does.
 
         Raises:
             ValueError: If only one of `X` and `future` is given, `future` lacks a column or has a
@@ -227,34 +211,22 @@ class Panel:
         """
         groups, job = self._groups, Job(self._groups, model, y, X, weights, progress)
         job.require(StateSpace | RLS, "a Kalman filter or an RLS, to forecast")
-        steps, z = checks.count("steps", steps), reach(checks.level(level))
+        steps, z = checks.count("steps", steps), float(reach(checks.level(level)))
         if (job.X is None) != (future is None):
-            raise ValueError(
-                "future holds the rows of X for the steps ahead. Give both or neither."
-            )
+            raise ValueError("future holds the rows of X that lie ahead. Give both or neither.")
         ahead = {} if job.X is None else {job.role: groups.ahead(future, job.X, steps)}
         contents, ok = job.each(Task(work.forecast, static=(steps,), own=ahead))[1]
         lacking = np.any([_any_nan(x) for x in ahead.values()], axis=0) & job.fitted
         faults = {NO_FIT: ~job.fitted, "With steps that future lacks, so NaN there": lacking}
         groups.warn(faults | {NOT_OK: ~ok, TOO_FEW: _any_nan(contents.predictions.prediction)})
 
-        group, step = np.divmod(np.arange(len(ok) * steps), steps)
-        keys = nw.maybe_reset_index(groups.keys[group, :])
-        if self.freq is not None:
-            keys = keys.with_columns(
-                groups.clock.times(groups.last[group] + groups.clock.step * (step + 1))
-            )
-        counter = "step" if "step" not in keys.columns else "step_ahead"
-        keys = keys.with_columns(nw.new_series(counter, step + 1, backend=keys.implementation))
-        keys = keys.select(*groups.by, counter, *[self.time] * (self.freq is not None))
-        contents = jax.tree.map(lambda x: x.reshape(len(group), *x.shape[2:]), contents)
-        table = job.table(contents, (ok & job.fitted)[group], [*keys.columns, "lower", "upper"])
-        front = {k: x for k, x in table.items() if k == "prediction" or k.startswith("prediction_")}
-        ends = {k.removeprefix("prediction_std") for k in front if k.startswith("prediction_std")}
-        for end in sorted(ends):
-            center, half = table[f"prediction{end}"], float(z) * table[f"prediction_std{end}"]
-            front |= {f"lower{end}": center - half, f"upper{end}": center + half}
-        return beside(keys, front | table)
+        keys, sound = groups.keys_ahead(steps), np.repeat(ok & job.fitted, steps)
+        contents = blanked(jax.tree.map(np.concatenate, contents), sound)
+        _, center, _, std = contents.predictions
+        front = {"prediction": center, "prediction_std": std}
+        front |= {"lower": center - z * std, "upper": center + z * std}
+        table = dict(x for item in front.items() for x in per_output(*item, texts(y)))
+        return beside(keys, table | job.table(contents, [*keys.columns, "lower", "upper"]))
 
 
 def _any_nan(x: np.ndarray) -> np.ndarray:

@@ -1,16 +1,16 @@
-"""What is done with one series of a panel, under `vmap`. Its `data` is by the name of the argument."""
+"""What is done with one series of a panel, under `vmap`. Its `data` is by argument."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .. import losses
 from .._base import Padding, Samples, at_precision, by_row, replace
 from .._learning import fit as learning
 from .._learning.batches import with_own_rows
+from .._learning.lengths import takes_padding
 from .._learning.result import scored_by, with_models
-from .._recursive.model import Recursive
+from .._recursive.rls import RLS
 from .._state_space import smoother
 from .._state_space.results import SmoothResult
 from .._tables.columns import Path, Predictions, columns, deviations
@@ -39,11 +39,10 @@ def smooth(model: Any, data: dict, padding: Padding, _: None) -> tuple[Contents,
 def forecast(model: Any, data: dict, padding: Padding, ahead: dict, steps: int) -> tuple:
     past, args, named = _call(model, data, padding)
     state = past.run(*args, **named).state
-    if isinstance(model, Recursive):
-        prediction, variance = map(columns, model.predict(state, ahead["X"]))  # type: ignore
-        fit = Predictions(
-            None, jnp.where(jnp.isinf(variance), jnp.nan, prediction), None, variance**0.5
-        )  # type: ignore[arg-type]
+    if isinstance(model, RLS):
+        prediction, variance = map(columns, model.predict(state, ahead["X"]))
+        known = jnp.where(jnp.isinf(variance), jnp.nan, prediction)
+        fit = Predictions(None, known, None, variance**0.5)
         return None, (Contents(Path(prediction[:, :0, None], None), fit, {}), state.ok)
     model, ahead = with_own_rows(model, ahead)
     out = model.forecast(state, steps, **ahead)
@@ -52,7 +51,7 @@ def forecast(model: Any, data: dict, padding: Padding, ahead: dict, steps: int) 
 
 def fit(model: Any, data: dict, padding: Padding, _: None, how: dict, *static: Any) -> tuple:
     """The result, without the series' own regressors, and whether it had anything to go by."""
-    whole, args, named = _call(model, data, padding if takes_length(how["loss"]) else None)
+    whole, args, named = _call(model, data, padding if takes_padding(how["loss"]) else None)
     result = learning.fit(whole, *args, **named, **how, **dict(static))
     scored = scored_by(result)
     informed = result.ok & ((result.steps > 0) | result.converged if scored is None else scored > 0)
@@ -63,12 +62,8 @@ def fit(model: Any, data: dict, padding: Padding, _: None, how: dict, *static: A
 
 
 def loss(model: Any, data: dict, padding: Padding, _: None, function: Any) -> tuple:
-    model, args, named = _call(model, data, padding if takes_length(function) else None)
+    model, args, named = _call(model, data, padding if takes_padding(function) else None)
     return None, (function or type(model).loss)(model, *args, **named)
-
-
-def takes_length(loss: Any) -> bool:
-    return any(loss is x for x in (None, losses.nll, losses.prediction_error, losses.residual))
 
 
 def arguments(data: dict, length: Any) -> tuple[tuple, dict]:
@@ -91,5 +86,5 @@ def _known(out: Any) -> Contents:
     if fit is not None:
         unknown = jnp.isinf(columns(deviations(out.variance, out.variance.ndim > out.error.ndim)))
         prediction, error = (jnp.where(unknown, jnp.nan, x) for x in (fit.prediction, fit.error))
-        fit = Predictions(None, prediction, error, fit.std)  # type: ignore[arg-type]
-    return Contents(Path(jnp.where(known, values, jnp.nan), std), fit, flags)  # type: ignore
+        fit = Predictions(None, prediction, error, fit.std)
+    return Contents(Path(jnp.where(known, values, jnp.nan), std), fit, flags)

@@ -88,9 +88,7 @@ def _at_once(job: Job, report: Report, factor: Array, r: Array) -> Sweep:
     squares = share @ correction.squares[:, 0]
     carry, new = faded(carry, fading[-1]), Variation.of(y, divide(share, r))
     residuals = carry.residuals.plus(squares, share.sum())
-    carry = carry._replace(
-        residuals=residuals, variation=carry.variation and carry.variation.join(new)
-    )
+    carry = carry._replace(residuals=residuals, variation=carry.variation.join(new))
 
     def after(move: Array) -> Carry:
         moved = replace(belief, mean=belief.mean + move, P=P)

@@ -118,9 +118,9 @@ class RecursiveResult(Result):
     _kind = "coef"
 
     def _path(self) -> Path:
-        def by_output(x: Array) -> np.ndarray:
+        def by_output(x: Array) -> Any:
             x = arrays_for(x).asarray(x)
-            return x if x.ndim == 3 else x[:, :, None]  # type: ignore[return-value]
+            return x if x.ndim == 3 else x[:, :, None]
 
         std = None if self.stderr is None else by_output(self.stderr)
         if std is None and self.cov is not None:
@@ -192,9 +192,7 @@ def in_form(carry: Carry, form: type, dtype: DTypeLike) -> Carry:
             'state comes from a covariance form, which form="qr" cannot continue.'
             ' Continue it with the form that made it, or with form="joseph".'
         )
-    variation = carry.variation and carry.variation._replace(
-        mean=carry.variation.mean.astype(dtype)
-    )
+    variation = carry.variation._replace(mean=carry.variation.mean.astype(dtype))
     return carry._replace(belief=with_free_part(carry.belief, belief), variation=variation)
 
 

@@ -223,8 +223,7 @@ class RLSStages(RegressionStages):
         return {doubts.OVERLOOKED: doubts.overlooked(before, after, samples, end)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        carry, squares = step.carry, step.carry.residuals.squares
-        r2 = carry.variation.r2(squares) if carry.variation else jnp.full_like(squares, jnp.nan)
+        carry, r2 = step.carry, step.carry.variation.r2(step.carry.residuals.squares)
         each = {"noise_var": noise_var(carry), "stderr": stderr_of(carry), "r2": r2}
         row = {name: per_output(x, layout.outputs) for name, x in each.items()}
         return {**super().report(step, layout), "cov": carry.belief.cov, **row}
@@ -236,13 +235,13 @@ class RLSStages(RegressionStages):
 
 def faded(carry: Carry, factor: Array) -> Carry:
     """With its sums of squares discounted."""
-    variation = carry.variation and carry.variation.discount(factor)
+    variation = carry.variation.discount(factor)
     return carry._replace(residuals=carry.residuals.discount(factor), variation=variation)
 
 
 def tallied(carry: Carry, measurement: Measurement, correction: Correction) -> Carry:
     """With a sample added to its sums of squares."""
-    variation = carry.variation and carry.variation.join(Variation.of_measurement(measurement))
+    variation = carry.variation.join(Variation.of_measurement(measurement))
     return carry._replace(residuals=carry.residuals.score(correction), variation=variation)
 
 

@@ -35,7 +35,7 @@ class WindowMemory(NamedTuple):
     suffixes: Statistic
     samples: Inexact[Array, "ring m n+k"]
     weights: Float[Array, "ring m"]
-    variations: Any = None
+    variations: Variation
 
 
 class Window(Strategy):
@@ -100,12 +100,7 @@ class Window(Strategy):
         return checks.require("state's window", memory.size, lambda _, x: x == self.size, must, fix)
 
     def _resume(self, memory: Any, prior: Belief, m: int) -> WindowMemory:
-        fresh = self.init(prior)
-        if memory.variations is None:  # It is from a file that has none.
-            fresh = jax.tree.map(
-                _without_variation, fresh, is_leaf=lambda x: isinstance(x, Variation)
-            )
-        memory = in_types_of(fresh, memory)
+        memory = in_types_of(self.init(prior), memory)
         rows = max(m, memory.weights.shape[1])
         samples, weights = (_pad(x, 1, rows) for x in (memory.samples, memory.weights))
         return memory._replace(samples=samples, weights=weights)
@@ -124,8 +119,7 @@ class Window(Strategy):
         )
         weights, rows = jnp.where(present, divide(1.0, r), 0), carry.memory.weights.shape[1]
         new = (_pad(x, 0, rows) for x in (jnp.concatenate([H, y], axis=1), weights))
-        variation = carry.memory.variations and Variation.of_measurement(measurement)
-        window, memory = self._slide(carry.memory, *new, variation)
+        window, memory = self._slide(carry.memory, *new, Variation.of_measurement(measurement))
         free = QR.holding(window.triangle)
         gain = free.moments()[0] @ (H.conj().T * weights[None, :]) @ W
         belief, gain = with_free_part(carry.belief, free), surface.basis @ gain if surface else gain
@@ -153,10 +147,6 @@ class Window(Strategy):
         oldest = select(place + 1 + block == self.size, memory.prior, oldest)
         statistics = memory.prior, current, recent, suffix, suffixes
         return oldest.join(recent), WindowMemory((t + 1) % ring, memory.size, *statistics, *rings)
-
-
-def _without_variation(x: Any) -> Any:
-    return None if isinstance(x, Variation) else x
 
 
 def _get(ring: Any, i: Array) -> Any:

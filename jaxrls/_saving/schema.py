@@ -33,7 +33,7 @@ from .._math.stuck import Excitation
 from .._math.triangle import Triangle
 from .._panel.fits import PanelFit
 from .._recursive import lms, noise, rls, window
-from .._recursive.results import LMSState, RecursiveResult, RLSState, has_outputs
+from .._recursive.results import ESTIMATED, LMSState, RecursiveResult, RLSState, has_outputs
 from .._state_space import (
     arima,
     beliefs,
@@ -121,7 +121,9 @@ def _rls_state(
     streaks: Any = None,
     variation: Any = None,
 ) -> RLSState:
-    carry = Carry(belief, None, SumOfSquares(squares, count), given_noise, None, streaks, variation)
+    residuals = SumOfSquares(squares, count)
+    variation = variation or _no_variation(residuals, belief.mean)
+    carry = Carry(belief, None, residuals, given_noise, None, streaks, variation)
     return RLSState(carry, memory, ok=_ok(ok, given_noise), _outputs=outputs)
 
 
@@ -138,6 +140,29 @@ def _qr(
         zeros = jax.tree.map(jnp.zeros_like, pivots)
         excitation, lost = Excitation(zeros, zeros, mean), jax.tree.map(nothing_lost, factor)
     return QR(mean, Triangle(pivots, factor), floor, age, excitation, lost)
+
+
+def _statistic(pivots: Any, factor: Any, squares: Any, count: Any, variation: Any = None) -> Any:
+    residuals = SumOfSquares(squares, count)
+    return Statistic(
+        Triangle(pivots, factor), residuals, variation or _no_variation(residuals, factor)
+    )
+
+
+def _no_variation(residuals: SumOfSquares, like: Any) -> Variation:
+    """A tree that was filtered has None in place of its arrays."""
+    return Variation(None, None, None) if like is None else Variation.unknown(residuals, like.dtype)  # type: ignore
+
+
+def _log_det(entries: dict[str, Any]) -> Any:
+    """Zero, unless the noise may have been correlated, when the rows solved are not the data's."""
+    noise, y, samples = (entries[name] for name in ("given_noise", "y", "samples"))
+    if noise is None:
+        return None
+    y = jnp.reshape(y, (*y.shape[: noise.ndim + 1], -1))
+    solved = samples[..., samples.shape[-2] - y.shape[-2] :, -y.shape[-1] :]
+    plain = (noise == ESTIMATED) | (jnp.isnan(y) | (y == solved)).all(axis=(-2, -1))
+    return jnp.where(plain, jnp.zeros_like(noise), jnp.nan)
 
 
 def _ok(ok: Any, flags: Any) -> Any:
@@ -169,7 +194,7 @@ _KINDS = [
     *(_flat(cls, {"P": "cov"}, **_EXTRAS) for cls in forms.COVARIANCE_FORMS.values()),
     _flat(rls.RLS, diffuse=lambda entries: may_be_diffuse(entries["prior"]), independent=0),
     _flat(robust.Gate, patience=lambda _: robust.Gate().patience),
-    _flat(window.WindowMemory, variations=None),
+    _flat(window.WindowMemory, variations=lambda entries: entries["suffixes"].variation),
     _flat(parts.Trend, damping=None, stationary=False),
     *(_flat(cls, {"_raw": "unconstrained"}) for cls in (Invertible, Stationary)),
     _flat(curve.CurveResult, freedom=None),
@@ -180,8 +205,7 @@ _KINDS = [
         regression.LstsqResult,
         basis=None,
         surface=None,
-        loglik=None,
-        variation=None,
+        log_det=_log_det,
         cov_type=None,
         lags=None,
     ),
@@ -198,9 +222,7 @@ _KINDS = [
     _nested(
         Statistic,
         lambda statistic: (*statistic.triangle, *statistic.residuals, statistic.variation),
-        lambda pivots, factor, squares, count, variation=None: Statistic(
-            Triangle(pivots, factor), SumOfSquares(squares, count), variation
-        ),
+        _statistic,
     ),
     _nested(RLSState, _rls_entries, _rls_state),
     _nested(

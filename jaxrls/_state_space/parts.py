@@ -244,7 +244,7 @@ def _check_variance(name: str, variance: Any) -> checks.Flag:
 
 
 def _check_damping(damping: Array, stationary: bool) -> checks.Flag:
-    """One that is learned must stay `stationary`: at 1, the likelihood would be of fewer samples."""
+    """One that is learned stays `stationary`: at 1, the likelihood would be of fewer samples."""
     checks.scalar("damping", damping)
     checks.real("damping", damping)
     if stationary:
@@ -255,7 +255,9 @@ def _check_damping(damping: Array, stationary: bool) -> checks.Flag:
 
 def _settled(variance: Any, damping: Array) -> Float[Array, ""]:
     """The variance that damped steps add up to, were they all like the first. Undamped, `inf`."""
-    first = variance.array[:1].sum() if isinstance(variance, per_step.PerStep) else variance
+    first = (
+        per_step.entries(variance)[:1].sum() if isinstance(variance, per_step.PerStep) else variance
+    )
     return jnp.where(damping < 1, divide(first, (1 - damping) * (1 + damping)), jnp.inf)
 
 

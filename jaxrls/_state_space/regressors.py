@@ -8,7 +8,7 @@ from .._base.labels import labelled, labels_of, of_tables
 from .parts import Part, Regression, shapes_of
 
 
-def as_rows(name: str, X: Any) -> PerStep:
+def as_rows(name: str, X: Any) -> Any:
     return X if isinstance(X, PerStep) else labelled(PerStep(as_array(name, X)), of_tables(X=X))
 
 
@@ -65,14 +65,10 @@ def _with_rows(part: Regression, X: Any, steps: int, name: str) -> Regression:
     if old and new and old != new:
         fix = f"Pass frame[{old}], or .to_numpy() to take them by position."
         raise checks.wrong(name, f"have the columns {old}", new, fix)
-    array = unwrap(rows).array
-    if array.shape != (steps, *entry) and not (
-        array.shape[:1] == (steps,) and array.size == steps and entry in [(), (1,)]
-    ):
+    array = per_step.entries(unwrap(rows))
+    if (len(array), array.shape[1:] or (1,)) != (steps, entry or (1,)):
         must = f"have shape {(steps, *entry)}, with a row for each step"
         raise checks.wrong_shape(name, must, array.shape)
     checks.not_infinite(name, array)
-    known = labels_of(part.X)._replace(index=labels_of(rows).index)
-    return replace(
-        part, X=labelled(rows if new else PerStep(array), labels_of(rows) if new else known)
-    )
+    known = labels_of(rows) if new else labels_of(part.X)._replace(index=labels_of(rows).index)
+    return replace(part, X=labelled(PerStep(array), known))

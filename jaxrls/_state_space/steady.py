@@ -1,13 +1,15 @@
 """The steady-state filter of a time-invariant model."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .._base import ArrayLike, as_matrix, at_precision, checks, common_dtype, per_step, unwrap
+from .._base.labels import Labels
 from .._execution import compiled
-from .._filtering.driver import stages_of
+from .._filtering.driver import names_in, stages_of
 from .._math import riccati
 from .linear import SteadyStages
 from .model import StateSpace
@@ -25,13 +27,21 @@ class SteadyKalman(StateSpace):
     ok: Bool[Array, ""]
 
     def forecast(
-        self, state: KalmanState, steps: int, inputs: ArrayLike | None = None
+        self,
+        state: KalmanState,
+        steps: int,
+        inputs: ArrayLike | None = None,
+        *,
+        regressors: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> KalmanResult:
         """The model's forecast, whose covariance grows."""
-        return self.model.forecast(state, steps, inputs)
+        return self.model.forecast(state, steps, inputs, regressors=regressors)
 
     def _has_season(self) -> bool:
         return self.model._has_season()
+
+    def _names(self, labels: Labels) -> Sequence[str]:
+        return names_in(self.model, labels)
 
     def _stages(self) -> SteadyStages:
         linear = stages_of(self.model)

@@ -14,17 +14,17 @@ VAGUE = 10
 class Path(NamedTuple):
     """An estimate over time, `(T, n, k)` for k outputs, and its standard deviation if known."""
 
-    values: np.ndarray
-    std: np.ndarray | None
+    values: Any
+    std: Any
 
 
 class Predictions(NamedTuple):
     """Data and predictions, all `(T, m)`. `std` is in the data's units, if it is known."""
 
-    y: np.ndarray
-    prediction: np.ndarray
-    error: np.ndarray
-    std: np.ndarray | None
+    y: Any
+    prediction: Any
+    error: Any
+    std: Any
 
     def vague(self) -> np.ndarray:
         """The early predictions, from a barely identified state, that are unusually unsure."""

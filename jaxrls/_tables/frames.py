@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     import pandas
 
 
+#: The fields that follow the predictions as further columns, where a result has them.
+FLAGS = "scored", "identified", "weight", "r2"
+Column = tuple[str, np.ndarray]
+
+
 class Contents(NamedTuple):
     """All that a result has to show, in arrays with a row for each sample."""
 
@@ -22,48 +27,27 @@ class Contents(NamedTuple):
     predictions: Predictions | None
     flags: dict[str, Any]
 
-    def named(self, names: Sequence[str], outputs: Sequence[str] = ()) -> list[tuple[str, Any]]:
+    def named(self, names: Sequence[str], outputs: Sequence[str] = ()) -> list[Column]:
         """The columns, given the names of the coefficients or states, and of a vector y's parts."""
-
-        def each(name: str, x: Any, ending: str = "") -> list[tuple[str, Any]]:
-            k = x.shape[1]
-            parts = (
-                [""] if k == 1 else [f"_{j}" for j in (outputs if len(outputs) == k else range(k))]
-            )
-            return [(name + part + ending, column) for part, column in zip(parts, x.T, strict=True)]
-
         (values, std), fit = self.path, self.predictions
-        table = [x for i, name in enumerate(names) for x in each(name, values[:, i])]
-        if std is not None:
-            table += [x for i, name in enumerate(names) for x in each(name, std[:, i], "_std")]
+        table = [x for i, name in enumerate(names) for x in per_output(name, values[:, i], outputs)]
+        for i, name in enumerate(() if std is None else names):
+            table += [(f"{label}_std", x) for label, x in per_output(name, std[:, i], outputs)]
         if fit:
             shown = {"prediction": fit.prediction, "prediction_std": fit.std, "error": fit.error}
-            shown |= {name: self.flags[name] for name in FLAGS if name in self.flags}
-            table += [
-                x
-                for name, each_output in shown.items()
-                if each_output is not None
-                for x in each(name, each_output)
-            ]
+            for name, x in (shown | {flag: self.flags.get(flag) for flag in FLAGS}).items():
+                table += [] if x is None else per_output(name, x, outputs)
         return table
 
     def labelled(self, kind: str, known: Labels, taken: Collection[str] = ()) -> dict[str, Any]:
-        """The columns, by the names that came in. One that is needed or `taken` gains its `kind`."""
-        names, outputs = (
-            names_of(known, kind, self.path.values.shape[1]),
-            known.columns.get("y", ()),
-        )
-        outputs = outputs if len({*outputs}) == len(outputs) else ()
-        others = {*taken, *(label for label, _ in self.named((), outputs))}
-        others |= {"prediction", "error", *FLAGS, *(f"{name}_std" for name in names)}
+        """The columns, by the names that came in. One that another has gains its `kind`."""
+        names, outputs = names_of(known, kind, self.path.values.shape[1]), known.of("y")
+        others = {*taken, *dict(self.named((), outputs))}
+        others |= {f"{name}_std" for name in names if self.path.std is not None}
         table = self.named([f"{kind}_{x}" if x in others else x for x in names], outputs)
         if len(dict(table)) < len(table):
             table = self.named(names_of(Labels(), kind, len(names)))
         return dict(table)
-
-
-#: The fields that follow the predictions as further columns, where a result has them.
-FLAGS = "scored", "identified", "weight", "r2"
 
 
 class Tabular(Record):
@@ -140,7 +124,7 @@ def contents_of(out: Tabular) -> Contents:
     return Contents(out._path(), out._predictions(), flags)
 
 
-def kind_of(out: Tabular | type[Tabular]) -> str:
+def kind_of(out: Tabular) -> str:
     return out._kind
 
 
@@ -153,11 +137,19 @@ def predictions_of(out: Tabular) -> Any:
 
 
 def names_of(known: Labels, kind: str, n: int, joint: str = "_") -> list[str]:
-    """Those of n coefficients or states. Any that repeat, and all that are lacking, are numbered."""
+    """Those of n coefficients or states. They are numbered where they repeat, or are lacking."""
     names = known.names.get("estimates", ())
     if len(names) != n:
         return [f"{kind}{joint}{i}" for i in range(n)]
     return [f"{name}{joint}{i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+def per_output(name: str, x: Any, outputs: Sequence[str]) -> list[Column]:
+    """The columns of x. Several are told apart by the names of the outputs, or else by number."""
+    if (k := x.shape[1]) == 1:
+        return [(name, x[:, 0])]
+    endings = outputs if len({*outputs}) == len(outputs) == k else range(k)
+    return [(f"{name}_{ending}", column) for ending, column in zip(endings, x.T, strict=True)]
 
 
 def frame_of(table: dict[str, Any], known: Labels) -> Any:

@@ -200,6 +200,19 @@ def sensor_file():
     return saved | {"lstsq": fit, "steps": jaxrls.discretize(-1.0, 1.0, PerStep([0.5, 1.0]))}
 
 
+def tables():
+    """Models, fits and states that have names, tests and an R² to keep."""
+    (X, y), cycle = regression(), models.cycle(Positive(8.0), damping=0.9)
+    frame = pd.DataFrame(X, columns=["a", "b", "c"]).assign(y=y, shop=np.arange(T) % 2, t=range(T))
+    level = models.local_level() + models.noise()
+    return {
+        "model": models.arima((1, 1, 1)) + cycle + models.local_linear_trend(damping=0.8),
+        "lstsq": jaxrls.lstsq(frame[["a", "b"]], frame.y, cov_type="HAC", lags=2),
+        "state": RLS(Window(7)).run(X[:10], y[:10]).state,
+        "fits": jaxrls.Panel(frame, "shop", "t").fit(level, "y", ["a"]),
+    }
+
+
 def run(model, data, state, start, stop):
     """Samples `start` to `stop`, padded so that each stream compiles once."""
     order = np.roll(np.arange(T), -start)
@@ -256,7 +269,8 @@ def write(version):
         saved[name] = {"model": model, "data": data, "states": states, "whole": whole}
     others = results()
     files = {"streams": saved, "others": others, "checkpoint": checkpoint(saved, others)}
-    for kind, tree in {**files, "guards": guards(), "sensors": sensor_file()}.items():
+    files |= {"guards": guards(), "sensors": sensor_file(), "tables": tables()}
+    for kind, tree in files.items():
         if not (path := KEPT / f"{kind}-{version}.npz").exists():
             jaxrls.save(path, tree)
 

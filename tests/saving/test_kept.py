@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrls import RLS, load
+from jaxrls import RLS, CurveResult, load, lstsq
+from jaxrls._base import replace
+from jaxrls._math.statistics import Variation
 from jaxrls._saving import archive, schema
 
 from ..estimators import ESTIMATORS, data_for, estimate
-from ..support import T, close
+from ..support import T, close, regression
 from . import kept
 from .kept import KEPT, STOPS
 
@@ -38,6 +40,17 @@ def same(actual, expected, tolerance=1e-12):
     arrays = [jax.tree.leaves(eqx.filter(x, eqx.is_array)) for x in (actual, expected)]
     assert [x.dtype for x in arrays[0]] == [x.dtype for x in arrays[1]]
     close(*arrays, tolerance)
+
+
+def as_first_saved(tree):
+    """Without the entries that the first files have nothing to fill with."""
+
+    def bare(x):
+        if isinstance(x, CurveResult):
+            return replace(x, _freedom=None)
+        return None if isinstance(x, Variation) else x
+
+    return jax.tree.map(bare, tree, is_leaf=lambda x: isinstance(x, Variation | CurveResult))
 
 
 def shown(state):
@@ -102,7 +115,7 @@ def test_every_other_result_is_what_today_gives():
                     1e-9,
                 )
             else:
-                same(result, today[name], 1e-9)
+                same(as_first_saved(result), as_first_saved(today[name]), 1e-9)
 
 
 @versions
@@ -151,6 +164,29 @@ def test_rules_angles_and_constraints_go_on():
         )
     close(saved["lstsq"].state.coef, saved["lstsq"].coef)
     close(saved["steps"].transition.array, np.exp([-0.5, -1]))
+
+
+@pytest.mark.slow
+def test_an_older_state_has_no_r2_until_its_window_has_moved_on():
+    model, (X, y), states, _ = (
+        streams(3)["window"][x] for x in ("model", "data", "states", "whole")
+    )
+    assert jax.tree.structure(states[-1]) == jax.tree.structure(model.init(3))
+    r2 = model.run(X[10:], y[10:], state=states[-1], keep=["r2"]).r2
+    assert np.isnan(r2[:4]).all()
+    close(r2[4:], model.run(X, y, keep=["r2"]).r2[14:])
+
+
+def test_names_and_inference_go_on():
+    saved, (X, y) = load(KEPT / "tables-3.npz"), regression()
+    assert str(saved["lstsq"].summary()).startswith("Least squares of y, with HAC")
+    close(saved["lstsq"].pvalues, lstsq(X[:, :2], y, cov_type="HAC", lags=2).pvalues)
+    assert (saved["model"]["arima"].order, saved["model"]["trend"].damping) == ((1, 1, 1), 0.8)
+    close(saved["model"]["cycle"].period.value, 8.0)
+    out = RLS(kept.Window(7)).run(X[10:], y[10:], state=saved["state"], keep=["stderr", "r2"])
+    close(out.r2[0], lstsq(X[4:11], y[4:11]).r2)
+    assert saved["fits"][1].summary().names == ["level.variance", "noise.variance", "a"]
+    assert saved["fits"].to_frame().shop.tolist() == [0, 1]
 
 
 def test_the_first_files_still_open_and_work():
