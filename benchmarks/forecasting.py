@@ -27,17 +27,27 @@ def airline_fits():
     @jax.vmap
     def fitted(y):
         part = jaxrls.fit(models.arima(*orders), y).model["arima"]
-        return jax.numpy.concatenate([part.ma, part.seasonal_ma])
+        return jax.numpy.concatenate([part.ma, part.seasonal_ma, part.variance[None]])
 
     def theirs():
         peer = ARIMA(order=orders[0], seasonal_order=orders[1][:3], season_length=12)
         with warnings.catch_warnings(action="ignore"):
-            return np.array([list(peer.fit(y).model_["coef"].values()) for y in ys])
+            fits = (peer.fit(y).model_ for y in ys)
+            return np.array([[*fit["coef"].values(), fit["sigma2"]] for fit in fits])
 
     def ours():
         return fitted(ys)
 
-    return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=2e-2, rounds=3)
+    @jax.vmap
+    def losses(x, y):
+        return models.arima(*orders, ma=x[0], seasonal_ma=x[1], variance=x[2]).loss(y)
+
+    # Its search stops a little short, so it is the losses that are compared, and none may be lower.
+    def mean_loss(values):
+        assert np.all(losses(values, ys) >= losses(ours(), ys) - 1e-6)
+        return losses(values, ys).mean()
+
+    return Race(ours, theirs, len(ys), on_one_core(ours), 1e-2, rounds=3, compare=mean_loss)
 
 
 def long_table():

@@ -132,7 +132,7 @@ class Job:
             group, before, after = found
             checks.warn(
                 f"The times of {groups.names[group]!r} have a hole between {before} and {after}."
-                " Each row is taken as the next step, which shifts the season. Give the Panel a freq."
+                " Each row is taken as the next step, which shifts the season. Pass a freq."
             )
 
 
