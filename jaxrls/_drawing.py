@@ -69,11 +69,14 @@ def pyplot() -> Any:
 def by_scale(curves: Sequence[Curve], level: float) -> list[list[Curve]]:
     """The curves in panels, so that none is a flat line beside the others, if that takes few."""
     limits = np.array([_around([part.limits(level) for part in x.parts()]) for x in curves])
-    share = SHARE
+    # The many states of a season would hide any other.
+    stems = [x.label.rstrip("0123456789") for x in curves]
+    crowds, share = [x if stems.count(x) > 4 else "" for x in stems], SHARE
     while True:
         panels: list[list[int]] = []
         for i in range(len(curves)):
-            fitting = (x for x in panels if _fill(limits[[*x, i]], share))
+            alike = (x for x in panels if crowds[x[0]] == crowds[i] or not share)
+            fitting = (x for x in alike if _fill(limits[[*x, i]], share))
             if (panel := next(fitting, None)) is None:
                 panels.append(panel := [])
             panel.append(i)

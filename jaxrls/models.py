@@ -297,7 +297,7 @@ def _motion(name: str, dimensions: int, variance: Any, dt: Varying, order: int) 
 
 
 def _order(name: str, order: Any, letters: str) -> Any:
-    if np.ndim(order) != 1 or len(order) != len(letters):
+    if not isinstance(order, Sequence | np.ndarray) or len(order) != len(letters):
         raise checks.wrong(name, f"be ({', '.join(letters)})", f"{order!r:.60}")
     return tuple(checks.count(f"{name}'s {x}", n, 0) for x, n in zip(letters, order, strict=True))
 

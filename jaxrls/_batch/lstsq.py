@@ -194,10 +194,8 @@ def _lstsq(
     solution = solve(samples[:, :-k], samples[:, -k:], every_weight)
 
     freedom = ((every_weight > 0).sum() - solution.rank).astype(w.dtype)
-    errors, own = (
-        samples[:, -k:] - samples[:, :-k] @ solution.coef,
-        slice(len(samples) - steps, None),
-    )
+    errors = samples[:, -k:] - samples[:, :-k] @ solution.coef
+    own = slice(len(samples) - steps, None)
     estimate = jnp.where(freedom > 0, divide(every_weight @ abs2(errors), freedom), jnp.inf)
     sandwich = cov_type and Sandwich.of(
         solution, samples[own, :-k], errors[own], w, freedom, cov_type, lags

@@ -184,6 +184,7 @@ def _state(fit: LstsqResult) -> RLSState:
         belief = fit._surface.holding(free) if fit._surface else free
         y, unknown = jnp.nan_to_num(columns(y_of(fit))), Variation.unknown(residuals, coef.dtype)
         variation = select(fit._log_det == 0, Variation.of(y, _data_of(fit).weights), unknown)
+        variation = variation._replace(prior=weights[: len(coef)].any().astype(weights.dtype))
         carry = Carry(belief, residuals=residuals, given_noise=noise, variation=variation)
         return RLSState(carry, ok=fit.ok, _outputs=fit.coef.ndim == 2)
 

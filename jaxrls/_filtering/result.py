@@ -67,14 +67,9 @@ class Result(Tabular):
         return around(self.prediction, reach(checks.level(level)), std)
 
     def _predictions(self) -> Predictions:
-        prediction, error, std = (
-            columns(self.prediction),
-            columns(self.error),
-            self._prediction_std(),
-        )
-        return Predictions(
-            prediction + error, prediction, error, None if std is None else columns(std)
-        )
+        prediction, error = columns(self.prediction), columns(self.error)
+        std = None if (std := self._prediction_std()) is None else columns(std)
+        return Predictions(prediction + error, prediction, error, std)
 
     def _prediction_std(self) -> np.ndarray | None:
         """In the shape of `prediction`."""

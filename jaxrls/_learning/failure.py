@@ -53,7 +53,8 @@ def hindrance(model: PyTree, found: Progress, max_steps: int) -> str:
     name, start = _names(model)[i], ravel_pytree(partition(model)[0])[0]
     if not gradient.any():
         return "the loss has no slope to follow."
-    if kinds[i] == LOG and x[i] - start[i] < np.log(eps(x)) and found.steps < max_steps:
+    vanished = x[i] - start[i] < np.log(eps(x)) and found.steps < max_steps
+    if kinds[i] == LOG and (vanished or found.unbounded):
         return (
             f"the loss falls without bound as {name} goes to zero, so it has no minimum. The model"
             " fits the data exactly, as it does a constant series."

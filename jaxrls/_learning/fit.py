@@ -28,7 +28,7 @@ from .objective import Objective
 from .optimizers import check_optimizer, on_all_data, on_minibatches
 from .problem import Problem, Progress
 from .restarts import best_search
-from .result import FitResult, take_labels
+from .result import FitResult, scored_by, take_labels
 
 
 def fit(
@@ -141,9 +141,13 @@ def fit(
         return result
     if not result.ok:
         refuse_start(model, loss, data, named_data, pooled)
-    warn_of_idle_values(model, found.active)
-    if not result.converged:
-        checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}")
+    if (scored := scored_by(result)) is not None and not np.asarray(scored):
+        why = "Each sample is missing, or is used up in finding the first state"
+        checks.warn(f"fit has not converged, and has learned nothing. {why}.")
+    else:
+        warn_of_idle_values(model, found.active)
+        if not result.converged:
+            checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}")
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps)]))
 
 
@@ -185,6 +189,7 @@ def _fit(
         frozen.robust,
         max_steps,
         report,
+        frozen.floor,
         default and frozen.counts,
     )
     if batch_size is not None:

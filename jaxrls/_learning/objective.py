@@ -17,11 +17,11 @@ from .._base.captures import Fingerprint
 from .._base.held import with_own_constants
 from .._base.parameters import partition, unwrap
 from .._execution import forward_gradient, staged
-from .._math.numerics import root
+from .._math.numerics import divide, root
 from .._recursive.lms import LMS
 from .._recursive.model import Recursive
 from .._state_space.model import StateSpace
-from .._state_space.regressors import states_of
+from .._state_space.regressors import coefficients_in
 from .._state_space.structural import Structural
 from .batches import Batches, with_own_rows
 from .chart import LOG, LOGIT, PLAIN, UNUSED, Chart
@@ -46,7 +46,9 @@ class Objective:
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
         self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
-        self.measurements: Any = self._measurements() if self.kind is losses.nll else None
+        self.measurements, self.floor = (
+            self._survey() if self.kind is losses.nll else (None, -np.inf)
+        )
         #: Whether the loss is known to be a likelihood. A subclass may have one of its own.
         own = getattr(getattr(type(model), "loss", None), "__module__", "").startswith("jaxrls.")
         self.is_likelihood = self.kind is losses.nll and (loss is not None or own)
@@ -73,7 +75,7 @@ class Objective:
         """The count of what a likelihood `scored`; and its regression's means and variances."""
         model = unwrap(self.params(x))
         alone = isinstance(model, Structural) and self.is_likelihood and not self.pooled
-        places = [where for _, where in states_of(model.parts)] if alone else []
+        places = coefficients_in(model.parts) if alone else []
         if self.is_likelihood and scored is None:
             scored = self._scored(model)
         if not places:
@@ -170,15 +172,19 @@ class Objective:
 
         return self._each(count, model, self.data).sum()
 
-    def _measurements(self) -> Float[Array, ""]:
+    def _survey(self) -> tuple[Any, Any]:
+        """How many measurements there are, and the loss if only their rounding were left."""
         calls = self.data[0][0].batches if self.in_batches else [self.data]
         place = isinstance(self.fixed, Recursive)
         ys = [named["y"] if "y" in named else args[place] for args, named in calls]
 
-        def count(ys: list[Array]) -> Any:
-            return sum(jnp.sum(~jnp.isnan(y), dtype=self.start.dtype) for y in ys)
+        def survey(ys: list[Array]) -> tuple[Array, Array]:
+            y = jnp.concatenate([jnp.abs(x).astype(self.start.dtype).ravel() for x in ys])
+            count, sized = jnp.sum(~jnp.isnan(y), dtype=y.dtype), y > 0
+            size = divide(jnp.log(jnp.where(sized, y, 1)).sum(), sized.sum(dtype=y.dtype))
+            return count, count * jnp.minimum(size + np.log(16 * eps(y)), 0)
 
-        return staged(count, brief=True)(ys)
+        return staged(survey, brief=True)(jax.lax.stop_gradient(ys))
 
     def _goes_forwards(self) -> bool:
         """That compiles faster, but a user's code may not go that way."""

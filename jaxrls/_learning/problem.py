@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base import eps, select
 from .._execution import vary_together
-from .chart import Chart, Vector
+from .chart import LOG, Chart, Vector
 
 Scalar = Float[Array, ""]
 #: The furthest that a coordinate moves in one step, in its unit. A variance that leaps further
@@ -34,7 +34,7 @@ class Progress(NamedTuple):
     """The best point so far. `active` marks nonzero gradients.
 
     `unit` is a large step for each coordinate, as last measured. Once it has stopped, it gains the
-    `history` of the loss after each step.
+    `history` of the loss after each step, and whether that is `unbounded`.
     """
 
     best: Point
@@ -44,6 +44,7 @@ class Progress(NamedTuple):
     stopped: Bool[Array, ""]
     active: Bool[Array, " p"]
     history: Any = None
+    unbounded: Any = None
 
     def after(self, point: Point, keep: Array, counts: Array) -> "Progress":
         """With an evaluation, which may be the best to `keep`, and may count as a step."""
@@ -67,6 +68,7 @@ class Problem(NamedTuple):
         robust: Whether it is the likelihood of a filter with a robust rule.
         max_steps: The most steps to take.
         report: Is told of the steps so far, and the best loss.
+        floor: A loss below this shows that there is no minimum.
         counts: Whether `differentiate` gives `scored`.
     """
 
@@ -79,6 +81,7 @@ class Problem(NamedTuple):
     robust: bool
     max_steps: int
     report: Callable[[Int[Array, ""], Scalar], None]
+    floor: Any
     counts: bool
 
     def at(self, x: Vector) -> Point:
@@ -97,6 +100,11 @@ class Problem(NamedTuple):
 
     def is_flat(self, point: Point, unit: Vector) -> Bool[Array, ""]:
         return self.steepness(point, unit) <= self.negligible(point)
+
+    def is_unbounded(self, point: Point) -> Bool[Array, ""]:
+        """Whether the loss is through its floor, and still falls steeply with the scales."""
+        slope = jnp.where(self.chart.kinds == LOG, point.gradient, 0).sum()
+        return (point.value < self.floor) & (slope > self.size(point.value) / 16)
 
     def before(self, x: Vector) -> Progress:
         """The progress before the first evaluation, at x."""
@@ -118,4 +126,4 @@ class Problem(NamedTuple):
         (progress, *_), history = jax.lax.while_loop(
             lambda both: ~both[0][0].stopped, logged, vary_together((start, blank))
         )
-        return progress._replace(history=history)
+        return progress._replace(history=history, unbounded=self.is_unbounded(progress.best))

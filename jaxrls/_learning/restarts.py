@@ -20,6 +20,8 @@ from .search import search
 
 #: The most further starts.
 MOST = 16
+#: A share of the loss that matters: 1 in the log-likelihood of 200 samples.
+CLEARLY = 0.005
 
 
 def best_search(problem: Problem, x: Vector, learned: PyTree) -> Progress:
@@ -32,11 +34,13 @@ def best_search(problem: Problem, x: Vector, learned: PyTree) -> Progress:
         # The scales are right by now, so only the polynomials begin again.
         found = search(problem, jnp.where(jnp.isnan(start), best.best.x, start))
         gain, least = best.best.value - found.best.value, 100 * problem.negligible(best.best)
-        better = jnp.where(best.converged, found.converged & (gain > least), gain > 0)
-        better |= found.converged & ~best.converged & (gain > -least)
+        # One that runs into a bound without converging must be clearly better.
+        needed = jnp.where(best.converged, CLEARLY * problem.size(best.best.value), 0)
+        better = gain > jnp.where(found.converged, jnp.where(best.converged, least, -least), needed)
         return select(first | better, found, best), None
 
-    blank = problem.before(x)._replace(history=jnp.zeros(problem.max_steps, x.dtype))
+    blank = problem.before(x)
+    blank = blank._replace(history=jnp.zeros(problem.max_steps, x.dtype), unbounded=blank.stopped)
     starts = np.concatenate([np.full((1, len(x)), np.nan), others]).astype(x.dtype)
     return jax.lax.scan(again, *vary_together((blank, starts)))[0]
 
@@ -49,16 +53,16 @@ def _other_starts(learned: PyTree) -> np.ndarray:
     if not ar or not ma:
         return np.empty(0)
     count, rng = min(4 * min(ar, ma), MOST), np.random.default_rng(0)
-    # Equal partial autocorrelations give equal roots. These are a pair near the unit circle, at
-    # frequencies from 0 to π. Every other start has roots anywhere.
+    # Equal partial autocorrelations give equal roots. These are near the unit circle: real ones at
+    # the frequencies 0 and π, and pairs between. Every other start has roots anywhere.
     common = np.zeros((count, max(n for _, n in sized) + 2))
     angles = np.pi * np.repeat(np.linspace(0.03, 0.97, count // 2), 2)
     common[:, 0], common[:, 1] = 0.97 * np.cos(angles), -0.8
+    common[:2, 1] = common[-2:, 1] = 0
     columns = []
     for piece, n in sized:
         partials = common[:, :n] * (1 if isinstance(piece, Stationary) else 0.9)
         partials[1::2] = rng.uniform(-0.9, 0.9, (count // 2, n))
-        columns.append(
-            2 * np.arctanh(partials) if isinstance(piece, Polynomial) else partials * np.nan
-        )
+        raw = 2 * np.arctanh(partials)
+        columns.append(raw if isinstance(piece, Polynomial) else np.full_like(raw, np.nan))
     return np.concatenate(columns, axis=1)

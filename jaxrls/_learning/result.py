@@ -16,7 +16,7 @@ from .._base.parameters import Covariance, partition
 from .._filtering.driver import names_in
 from .._math.student import reach
 from .._state_space.parts import Part
-from .._state_space.regressors import states_of
+from .._state_space.regressors import coefficients_in
 from .._state_space.structural import Structural
 from .._tables.columns import single
 from .._tables.summary import Summary, bounds
@@ -89,6 +89,7 @@ class FitResult(Record):
     def summary(self, level: float = 0.95) -> Summary:
         """A table of each learned value by name, and of a regression part's last coefficients.
 
+        Beside an ARIMA, the last level is listed too: with a variance of zero, it is the mean.
         Learned values have standard errors and intervals if the fit had `stderr=True`.
 
         Args:
@@ -141,7 +142,7 @@ def estimates_of(fit: FitResult, regressors: tuple[str, ...] = ()) -> Iterator[E
                 yield Estimate(label, value[..., *place], error[..., *place])
     if fit._regression is not None:
         one = jax.tree.map(lambda x: x[(0,) * fit.ok.ndim], model) if fit.ok.ndim else model
-        names = [x for _, where in states_of(one.parts) for x in names_in(one, Labels())[where]]
+        names = [x for where in coefficients_in(one.parts) for x in names_in(one, Labels())[where]]
         mean, variance = map(np.asarray, fit._regression)
         for i, name in enumerate([*names, *regressors]):
             known = np.where(np.isinf(variance[..., i]), np.nan, mean[..., i])

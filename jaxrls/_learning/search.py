@@ -97,6 +97,7 @@ def search(
 
         phase = jnp.where(ends, DESCENDING, jnp.where(begins, SURVEYING, phase))
         stopped = converged | in_vain | (first & ~accept) | (progress.steps >= problem.max_steps)
+        stopped |= problem.is_unbounded(best)
         progress = progress._replace(unit=unit, converged=converged, stopped=stopped)
         ahead = best.x + _by_phase(phase, strides.move, survey.move, descent.move)
         return progress, _Search(phase, strides, survey, descent, surveyed, last, exact), ahead

@@ -40,31 +40,34 @@ class Variation(NamedTuple):
     """The total `weight` of some y, their mean, and their sum of `squares` about it.
 
     A negative weight says that they are not known, nor then those of any set that has them.
+    `prior` is the weight that a prior has beside them.
     """
 
     weight: Float[Array, ""]
     mean: Inexact[Array, " k"]
     squares: Float[Array, " k"]
+    prior: Float[Array, ""]
 
     @staticmethod
-    def empty(mean: Inexact[Array, "n k"]) -> "Variation":
+    def empty(mean: Inexact[Array, "n k"], prior: bool) -> "Variation":
         zeros = jnp.zeros_like(mean[0])
-        return Variation(zeros[0].real, zeros, zeros.real)
+        return Variation(zeros[0].real, zeros, zeros.real, jnp.asarray(prior, zeros.real.dtype))
 
     @staticmethod
     def unknown(residuals: SumOfSquares, dtype: Any) -> "Variation":
-        zeros = jnp.zeros_like(residuals.squares)
-        return Variation(-jnp.ones_like(residuals.count), zeros.astype(dtype), zeros)
+        zeros, none = map(jnp.zeros_like, residuals)
+        return Variation(none - 1, zeros.astype(dtype), zeros, none)
 
     @staticmethod
     def of(y: Inexact[Array, "m k"], weights: Array, ones: Array | None = None) -> "Variation":
         """If y has been decorrelated, `ones` is what that made of a constant."""
+        none = jnp.zeros((), weights.dtype)
         if len(y) == 1:
-            return Variation(weights[0], y[0], jnp.zeros_like(y[0].real))
+            return Variation(weights[0], y[0], jnp.zeros_like(y[0].real), none)
         ones = jnp.ones_like(weights) if ones is None else ones
         total = weights @ abs2(ones)
         mean = divide((weights * ones.conj()) @ y, total.astype(y.dtype))
-        return Variation(total, mean, weights @ abs2(y - outer(ones, mean)))
+        return Variation(total, mean, weights @ abs2(y - outer(ones, mean)), none)
 
     @staticmethod
     def of_measurement(measurement: Measurement) -> "Variation":
@@ -73,8 +76,8 @@ class Variation(NamedTuple):
         return Variation.of(y, jnp.where(present, divide(1.0, r), 0), ones[:, 0])
 
     def discount(self, factor: Float[Array, ""]) -> "Variation":
-        factor = jnp.where(self.weight < jnp.finfo(self.weight.dtype).tiny ** 0.5, 1, factor)
-        return Variation(factor * self.weight, self.mean, factor * self.squares)
+        own = jnp.where(self.weight < jnp.finfo(self.weight.dtype).tiny ** 0.5, 1, factor)
+        return Variation(own * self.weight, self.mean, own * self.squares, factor * self.prior)
 
     def join(self, other: "Variation") -> "Variation":
         """That of both sets, by Chan's formula, in which no large mean cancels."""
@@ -84,7 +87,7 @@ class Variation(NamedTuple):
         share = divide(other.weight, jnp.where(total < 0, 0, total))
         step = jnp.where(share > 0, other.mean - self.mean, 0)
         squares = self.squares + other.squares + (self.weight * share * step * step.conj()).real
-        return Variation(total, self.mean + share * step, squares)
+        return Variation(total, self.mean + share * step, squares, self.prior + other.prior)
 
     def r2(self, unexplained: Float[Array, " k"]) -> Float[Array, " k"]:
         return jnp.where(

@@ -66,9 +66,9 @@ class Clock:
             self.origin = self.offset.rollforward(times.min())
 
     def ticks(self, column: nw.Series) -> np.ndarray:
-        times = self._plain(column)
-        if (times.dtype.kind in "mM") != (self.dtype.kind in "mM"):
+        if _kind(column) != _kind(self.like):
             raise TypeError(f"{column.name!r} must hold {self.like.dtype}, but got {column.dtype}.")
+        times = self._plain(column)
         if self.freq is None:
             return times
         if self.offset is None:
@@ -93,7 +93,11 @@ class Clock:
         if zone := getattr(like.dtype, "time_zone", None):
             column = column.dt.replace_time_zone(zone if self.local else "UTC")
             column = column.dt.convert_time_zone(zone)
-        return column.cast(like.dtype) if like.dtype.is_temporal() else column
+        return (
+            column.cast(like.dtype)
+            if like.dtype.is_temporal() or like.dtype.is_numeric()
+            else column
+        )
 
     def _calendar(self, **extent: Any) -> np.ndarray:
         pandas = optional.require("pandas", "pandas")
@@ -112,15 +116,19 @@ class Clock:
         try:
             return times.astype("datetime64[us]")
         except (TypeError, ValueError) as error:
-            must, fix = (
-                "hold dates, periods or numbers",
-                "Parse it first, as pandas.to_datetime does.",
-            )
+            must = "hold dates, periods or numbers"
+            fix = "Parse it first, as pandas.to_datetime does."
             raise TypeError(f"{column.name!r} must {must}, but got {times[0]!r}. {fix}") from error
 
 
 def _is_period(column: nw.Series) -> bool:
     return str(column.to_native().dtype).startswith("period")
+
+
+def _kind(column: nw.Series) -> tuple[bool, ...]:
+    """Times can be compared if they agree in this."""
+    zone = getattr(column.dtype, "time_zone", None)
+    return column.dtype.is_numeric(), column.dtype == nw.Duration, _is_period(column), bool(zone)
 
 
 def _span(freq: Any) -> np.timedelta64 | None:
@@ -138,9 +146,11 @@ def _span(freq: Any) -> np.timedelta64 | None:
 def _offset(freq: Any, times: np.ndarray) -> Any:
     pandas = optional.require("pandas", "pandas")
     if isinstance(freq, str) and (months := re.fullmatch(r"(\d*)(mo|M|q|Q|y|Y)", freq)):
-        # These do not say which end of a month, so the dates must.
+        # These do not say which day of a month, so the dates must.
         count = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()]
-        freq = f"{count}M{'E' if pandas.Timestamp(times[0]).is_month_end else 'S'}"
+        dates = pandas.DatetimeIndex(times)
+        at_ends = dates.is_month_end.all()
+        return pandas.offsets.MonthEnd(count) if at_ends else pandas.DateOffset(count, months=1)
     try:
         return pandas.tseries.frequencies.to_offset(freq)
     except (TypeError, ValueError) as error:

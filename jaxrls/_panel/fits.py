@@ -75,7 +75,7 @@ class PanelFit(Record):
         for name, value, stderr in estimates_of(result, regressors):
             label = f"coef_{name}" if name in (*self.by, "loglik", "converged") else name
             table[label] = value
-            if result.stderr is not None or name in regressors:
+            if result.stderr is not None or not np.isnan(stderr).all():
                 table[f"{label}_std"] = stderr
         table = {k: np.where(self._usable, x, np.nan) for k, x in table.items()}
         table["loglik"] = np.where(self._usable, self._loglik, np.nan)

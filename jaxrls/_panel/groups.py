@@ -1,10 +1,11 @@
 """Where each row of a long table belongs: to which series, and at which step of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
+from narwhals.dependencies import is_pandas_like_dataframe, is_polars_dataframe
 
 from .._base import as_numbers, checks
 from .clock import OFF, Clock, Frequency
@@ -34,7 +35,7 @@ class Groups:
         group, self.keys = _grouped("frame", self.table, self.by)
         self.names, self.clock = _names(self.keys), Clock(_whole("frame", self.table, time), freq)
 
-        ticks = self.clock.ticks(self.table[time])
+        ticks = self.clock.ticks(self.clock.like)
         order = _order(group, ticks)
         group, ticks = group[order], ticks[order]
         first = np.searchsorted(group, np.arange(len(self.names)))
@@ -51,6 +52,9 @@ class Groups:
         if (total := self.lengths.sum()) > max(10**7, 100 * len(order)):
             fault = f"would make {total:,} steps of {len(order):,} rows"
             raise ValueError(f"freq={freq!r} {fault}. Give a longer one, or look for a stray time.")
+        if (gaps := np.diff(steps)[np.diff(group) == 0]).size > 10 and gaps.min() > 1:
+            fault = f"A group's rows are always {gaps.min()} or more steps of freq={freq!r} apart"
+            checks.warn(f"{fault}, so most samples are missing. A longer freq may be meant.")
         self.starts, self.places = np.cumsum(self.lengths) - self.lengths, np.empty_like(order)
         self.places[order] = self.starts[group] + steps
 
@@ -106,7 +110,7 @@ class Groups:
 
     def _refuse(self, table: nw.DataFrame, rows: np.ndarray, fault: str) -> None:
         if len(rows):
-            values = {name: table[name][int(rows[0])] for name in [*self.by, self.time]}
+            values = {name: table.get_column(name)[int(rows[0])] for name in [*self.by, self.time]}
             row = ", ".join(f"{key}={x}".removesuffix(" 00:00:00") for key, x in values.items())
             raise ValueError(f"The row with {row} {fault}")
 
@@ -121,7 +125,7 @@ def texts(names: Names | None) -> tuple[str, ...]:
 
 def table_of(argument: str, frame: Any) -> nw.DataFrame:
     """A frame, with the named levels of pandas' index as further columns."""
-    if not nw.dependencies.is_into_dataframe(frame):
+    if not (is_pandas_like_dataframe(frame) or is_polars_dataframe(frame)):
         got, fix = type(frame).__name__, " Call collect() on it." * hasattr(frame, "collect")
         raise TypeError(f"{argument} must be a pandas or polars DataFrame, but got a {got}.{fix}")
     if hasattr(frame, "index"):
@@ -176,15 +180,10 @@ def _column(argument: str, table: nw.DataFrame, name: str) -> nw.Series:
 
 
 def _numbers(argument: str, source: str, table: nw.DataFrame, columns: Names) -> np.ndarray:
-    names = (
-        listed(columns)
-        if isinstance(columns, str | int | list | tuple) or hasattr(columns, "get_loc")
-        else []
-    )
-    if not names or not all(isinstance(x, str | int) for x in names):
-        raise TypeError(
-            f"{argument} must be a column's name, or a list of them, but got {columns!r:.60}."
-        )
+    names = listed(columns) if isinstance(columns, str | int | Iterable) else []
+    if not names or hasattr(columns, "mean") or not all(isinstance(x, str | int) for x in names):
+        must = "be a column's name, or a list of them"
+        raise TypeError(f"{argument} must {must}, but got {columns!r:.60}.")
     if len({*names}) < len(names):
         raise checks.wrong(argument, "name each column once", names)
     values = np.asarray(as_numbers(argument, _select(source, table, names).to_native()))

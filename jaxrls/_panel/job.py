@@ -16,7 +16,7 @@ from .._learning.result import FitResult
 from .._recursive.model import Recursive
 from .._state_space.regressors import with_regression
 from .._state_space.structural import Structural
-from .._tables.columns import single
+from .._tables.columns import columns, single
 from .._tables.dates import first_hole
 from .._tables.frames import Contents
 from . import work
@@ -24,10 +24,9 @@ from .batching import Models, Task, for_each, rectangles
 from .fits import PanelFit, fitted_for, regression_rows
 from .groups import Groups, Names, texts
 
-NO_FIT = "Without a fitted model, so NaN"
 NOT_OK = "Not ok, so NaN (run one by itself to see why)"
 NO_LOSS = "With no finite loss, so NaN (run one by itself to see why)"
-TOO_FEW = "With samples too few, or too much alike, to identify everything"
+TOO_FEW = "With too few samples, or a regressor that adds nothing, so NaN where not identified"
 
 
 class Job:
@@ -84,6 +83,19 @@ class Job:
         if not isinstance(self.one, kind):
             raise TypeError(f"model must be {what}, but got {type(self.one).__name__}.")
 
+    def faults(self) -> dict[str, np.ndarray]:
+        """The groups that can be seen to have no answer, by cause."""
+        faults, inputs = (
+            {"Without a fitted model, so NaN": ~self.fitted},
+            self.columns.get("inputs"),
+        )
+        if inputs is not None:
+            gaps = np.logical_or.reduceat(np.isnan(columns(inputs)).any(axis=1), self.groups.starts)
+            faults[
+                "With an absent time or an empty X, though a filter's inputs cannot be missing"
+            ] = gaps
+        return faults
+
     def each(self, task: Task, models: Models | None = None) -> tuple[Any, Any]:
         model, which = models or self.models
         states = states_of(self.one, self.columns)
@@ -94,7 +106,7 @@ class Job:
     def by_row(self, task: Task) -> Any:
         """A frame of what the task gives for each of the table's rows."""
         groups, (contents, (ok, identified)) = self.groups, self.each(task)
-        groups.warn({NO_FIT: ~self.fitted, NOT_OK: ~ok, TOO_FEW: ~identified})
+        groups.warn(self.faults() | {NOT_OK: ~ok, TOO_FEW: ~identified})
         sound = np.repeat(ok & self.fitted, groups.lengths)
         table = self.table(jax.tree.map(lambda x: x[groups.places], blanked(contents, sound)))
         frame = nw.from_dict(table, backend=groups.table.implementation).to_native()
@@ -126,7 +138,7 @@ class Job:
 
     def _warn_of_holes(self) -> None:
         groups = self.groups
-        ticks = np.empty_like(given := groups.clock.ticks(groups.table[groups.time]))
+        ticks = np.empty_like(given := groups.clock.ticks(groups.clock.like))
         ticks[groups.places] = given
         if found := first_hole(np.split(ticks, groups.starts[1:])):
             group, before, after = found

@@ -20,7 +20,7 @@ from .batching import Task
 from .clock import Frequency
 from .fits import PanelFit, beside, fits_of
 from .groups import Groups, Names, texts
-from .job import NO_FIT, NO_LOSS, NOT_OK, TOO_FEW, Job, blanked
+from .job import NO_LOSS, NOT_OK, TOO_FEW, Job, blanked
 
 Model = Estimator | FitResult | PanelFit
 
@@ -64,13 +64,9 @@ class Panel:
         self._groups = Groups(frame, by, time, freq)
 
     def __repr__(self) -> str:
-        lengths, how = (
-            self._groups.lengths,
-            f"by={self.by!r}, time={self.time!r}, freq={self.freq!r}",
-        )
-        return (
-            f"Panel({len(lengths):,} groups of {lengths.min():,} to {lengths.max():,} steps, {how})"
-        )
+        lengths = self._groups.lengths
+        size = f"{len(lengths):,} groups of {lengths.min():,} to {lengths.max():,} steps"
+        return f"Panel({size}, by={self.by!r}, time={self.time!r}, freq={self.freq!r})"
 
     def run(
         self,
@@ -171,8 +167,10 @@ class Panel:
             groups.warn({"With no finite loss, so left out": ~usable})
         else:
             result, usable = job.each(Task(work.fit, (read(how),), tuple(static.items())))[1]
-            faults = {NO_LOSS: ~result.ok, "With too few samples, so NaN": ~usable}
-            groups.warn(faults | {"Not converged": ~result.converged})
+            faults = job.faults() | {NO_LOSS: ~result.ok, "With too few samples, so NaN": ~usable}
+            groups.warn(
+                faults | {"Not converged (a constant series never does)": ~result.converged}
+            )
             loglik = np.asarray(result.loglik)
         return fits_of(groups, result, X, job.columns.get("regressors"), usable, loglik)
 
@@ -217,7 +215,7 @@ class Panel:
         ahead = {} if job.X is None else {job.role: groups.ahead(future, job.X, steps)}
         contents, ok = job.each(Task(work.forecast, static=(steps,), own=ahead))[1]
         lacking = np.any([_any_nan(x) for x in ahead.values()], axis=0) & job.fitted
-        faults = {NO_FIT: ~job.fitted, "With steps that future lacks, so NaN there": lacking}
+        faults = job.faults() | {"With steps that future lacks, so NaN there": lacking}
         groups.warn(faults | {NOT_OK: ~ok, TOO_FEW: _any_nan(contents.predictions.prediction)})
 
         keys, sound = groups.keys_ahead(steps), np.repeat(ok & job.fitted, steps)

@@ -29,6 +29,7 @@ class Exponential(Factored):
     """What a plain number means as `forgetting`."""
 
     _argument = "forgetting"
+    _is_least_squares = True
 
     def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
         return belief.discount(self.factor), memory

@@ -104,7 +104,8 @@ class RecursiveResult(Result):
             plots then scale each row by what was known at the time, and else by `state`'s.
         stderr: The standard errors of `coef` as they stood after each sample, if kept.
         r2: The share of the variation of `y` about its mean that the fit then explained, if kept.
-            Both are forgotten as the noise is, and a prior's misfit counts as unexplained.
+            For a factor, a `Window` or `Adaptive`, it is that of `lstsq` with the same weights.
+            With another strategy or a robust rule, what `noise_var` sums is the unexplained part.
     """
 
     coef: Inexact[Array, "..."]

@@ -1,6 +1,6 @@
 """The stages of a regression, and the `Strategy` that varies those of `RLS`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from .._math.constrained import (
     surface_of,
     with_free_part,
 )
-from .._math.numerics import largest
+from .._math.numerics import inverse, largest
 from .._math.statistics import SumOfSquares, Variation
 from . import doubts, noise
 from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output, stderr_of
@@ -61,6 +61,9 @@ class Strategy(Checked):
     Its fields may be arrays, wrappers or `PerStep`; its methods see one step's plain values.
     A field named `factor` also discounts the estimate of the noise variance.
     """
+
+    #: Whether the coefficients minimise a weighted sum of squares, the prior's included.
+    _is_least_squares: ClassVar[bool] = False
 
     def init(self, prior: Belief) -> PyTree:
         """Start the memory to carry from step to step.
@@ -151,7 +154,7 @@ class RLSStages(RegressionStages):
             prior = self.first_belief(samples)
             residuals, memory = SumOfSquares.empty(prior.mean), self.strategy.init(prior)
             carry = Carry(prior, residuals=residuals, given_noise=given, memory=memory)
-            carry = carry._replace(variation=Variation.empty(prior.mean))
+            carry = carry._replace(variation=Variation.empty(prior.mean, self.prior is not None))
         else:
             self.check_size(state, samples)
             carry = in_form(carry_of(state), FORMS[self.form], samples.y.dtype)
@@ -223,10 +226,23 @@ class RLSStages(RegressionStages):
         return {doubts.OVERLOOKED: doubts.overlooked(before, after, samples, end)}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        carry, r2 = step.carry, step.carry.variation.r2(step.carry.residuals.squares)
+        carry, r2 = step.carry, step.carry.variation.r2(self.unexplained(step.carry))
         each = {"noise_var": noise_var(carry), "stderr": stderr_of(carry), "r2": r2}
         row = {name: per_output(x, layout.outputs) for name, x in each.items()}
         return {**super().report(step, layout), "cov": carry.belief.cov, **row}
+
+    def unexplained(self, carry: Carry) -> Float[Array, " k"]:
+        """The sum of the squared residuals: all that is minimised, less the prior's share."""
+        b, squares = carry.belief.mean, carry.residuals.squares
+        if self.prior is None or self.robust or not self.strategy._is_least_squares:
+            return squares
+        prior = to_belief(FORMS["joseph"], self.prior, b.shape, b.dtype, self.diffuse)
+        if surface := surface_of(carry.belief):
+            prior = surface.given(prior, *equations(self.constraints, b.shape, b.dtype))
+            prior, b = free_part(prior), surface.free_rows(b)
+        moved = b - prior.mean
+        misfit = (moved.conj() * (inverse(prior.moments()[0])[0] @ moved)).real.sum(axis=0)
+        return jnp.maximum(squares - carry.variation.prior * misfit, 0)
 
     def finish(self, carry: Carry, layout: Layout, ok: Bool[Array, ""]) -> RLSState:
         rest = carry._replace(belief=carry.belief.with_start(), memory=None)

@@ -60,13 +60,14 @@ class Window(Strategy):
     """
 
     size: int = eqx.field(static=True)
+    _is_least_squares = True
 
     def __init__(self, size: int):
         self.size = checks.count("size", size)
 
     def init(self, prior: Belief) -> WindowMemory:
         ring, start = 2 * self._block, Statistic.of(cast(QR, free_part(prior)))
-        start = start._replace(variation=Variation.empty(prior.mean))
+        start = start._replace(variation=Variation.empty(prior.mean, prior=True))
         rings = jax.tree.map(lambda x: jnp.broadcast_to(x, (ring, *x.shape)), start)
         empty, (d, rows) = jax.tree.map(jnp.zeros_like, start), start.triangle
         return WindowMemory(

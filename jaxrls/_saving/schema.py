@@ -151,7 +151,7 @@ def _statistic(pivots: Any, factor: Any, squares: Any, count: Any, variation: An
 
 def _no_variation(residuals: SumOfSquares, like: Any) -> Variation:
     """A tree that was filtered has None in place of its arrays."""
-    return Variation(None, None, None) if like is None else Variation.unknown(residuals, like.dtype)  # type: ignore
+    return Variation(*[None] * 4) if like is None else Variation.unknown(residuals, like.dtype)  # type: ignore
 
 
 def _log_det(entries: dict[str, Any]) -> Any:

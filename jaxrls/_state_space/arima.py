@@ -1,14 +1,14 @@
 """The ARIMA part: φ(B) w = θ(B) ε, where w = δ(B) y is y differenced to a total degree d.
 
-Its states are forecasts: of y for 0 to d − 1 steps ahead, and of w from there on. That takes the
-fewest states, max(p + d, q + 1), and keeps the two kinds apart: those of y start unknown, and those
-of w from their stationary distribution.
+State j is the forecast of w for j steps ahead. The first d also hold what the past of y adds to y
+at that step, so state 0 is y itself. That takes the fewest states, max(p + d, q + 1), and keeps two
+kinds apart: the first d start unknown, and the rest from their stationary distribution. Forecasts
+of y itself would do that too, but repeated differences would magnify their rounding.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -29,22 +29,17 @@ class Arima(Part):
 
     def _block(self) -> Block:
         delta = self._differences()
-        phi, theta = (
-            self._product(-self.ar, -self.seasonal_ar),
-            self._product(self.ma, self.seasonal_ma),
-        )
+        phi = self._product(-self.ar, -self.seasonal_ar)
+        theta = self._product(self.ma, self.seasonal_ma)
         d, p = len(delta) - 1, len(phi) - 1
         n = max(p + d, len(theta))
 
-        # Each forecast moves up a place. The last of y, and the last of w, come from a recursion.
+        # Each moves up a place. The first d take their share of y, and the last comes from φ.
         shift = np.eye(n, k=1)
-        shift[d - 1, :d] -= delta[:0:-1]
+        shift[:d, 0] -= delta[1:]
         F = jnp.asarray(shift, phi.dtype) - jnp.pad(phi[None, :0:-1], [(n - 1, 0), (n - p, 0)])
-
-        # A shock moves them all by the impulse response: θ / φ for w, and that over δ for y.
-        response = _over(jnp.pad(theta, (0, n - len(theta))), phi)
-        sums = np.linalg.inv(scipy.linalg.toeplitz(delta[:d], np.zeros(d))).round()
-        g = jnp.concatenate([jnp.asarray(sums, phi.dtype) @ response[:d], response[d:]])
+        # A shock moves them all by the impulse response of w, θ / φ.
+        g = _over(jnp.pad(theta, (0, n - len(theta))), phi)
         return Block(F, jnp.eye(1, n)[0], self.variance * outer(g, g))
 
     def _start(self) -> Float[Array, "n n"] | None:

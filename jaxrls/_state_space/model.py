@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
 from .._base import ArrayLike, checks, owned
-from .._base.labels import Labels, continued, counts_rows, labelled, labels_of, of_rows
+from .._base.labels import Labels, continued, labelled, labels_of, of_rows
 from .._base.samples import Layout, Length, Samples, admit_length, series, until
 from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
 from .._filtering.state import check_state
-from .._tables.dates import following
+from .._tables.dates import ahead_of
 from . import parallel as in_parallel
 from . import simulation, smoother, steady_chunks
 from .results import KalmanResult, KalmanState, Sample, SmoothResult
@@ -217,6 +217,9 @@ class StateSpace(driver.Estimator):
                 rows or columns, or their columns' names.
             TypeError: If `state` is not a `KalmanState`, or `steps` is not a plain integer.
 
+        Warns:
+            UserWarning: If the rows ahead have other dates than the steps, or `regressors` a NaN.
+
         Examples:
             >>> from jaxrls import Kalman
             >>> model = Kalman(0.5, 1.0, process_cov=1.0, observation_cov=1.0)
@@ -228,8 +231,8 @@ class StateSpace(driver.Estimator):
         steps = checks.count("steps", steps, 0)
         model = self if regressors is None else self._ahead(regressors, steps)
         labels = driver.check_labels(model, state, inputs=inputs)
-        if labels.index is None or counts_rows(labels.index):
-            labels = labels._replace(index=following(labels_of(state).index, steps))
+        index = ahead_of(labels_of(state).index, labels.index, steps)
+        labels = labels._replace(index=index, library=labels.library if index is None else None)
         ahead = model, owned(state), steps, _admit_inputs(inputs)
         out = driver.with_labels(simulation.forecast(*ahead), labels, state)
         return checks.heard(out, lambda: failure.cause(model, state, simulation.missing(*ahead)))

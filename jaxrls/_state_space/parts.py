@@ -255,9 +255,7 @@ def _check_damping(damping: Array, stationary: bool) -> checks.Flag:
 
 def _settled(variance: Any, damping: Array) -> Float[Array, ""]:
     """The variance that damped steps add up to, were they all like the first. Undamped, `inf`."""
-    first = (
-        per_step.entries(variance)[:1].sum() if isinstance(variance, per_step.PerStep) else variance
-    )
+    first = variance.array[:1].sum() if per_step.rows_of(variance) else variance
     return jnp.where(damping < 1, divide(first, (1 - damping) * (1 + damping)), jnp.inf)
 
 

@@ -3,9 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from .._base import PerStep, as_array, checks, per_step, replace, unwrap
+import numpy as np
+
+from .._base import PerStep, as_array, checks, is_concrete, per_step, replace, unwrap
 from .._base.labels import labelled, labels_of, of_tables
-from .parts import Part, Regression, shapes_of
+from .arima import Arima
+from .parts import Level, Part, Regression, shapes_of
 
 
 def as_rows(name: str, X: Any) -> Any:
@@ -24,13 +27,19 @@ def columns_of(rows: Any) -> tuple[str, ...]:
     return known.of("X") or known.of("array")
 
 
-def states_of(parts: Sequence[Part]) -> Iterator[tuple[Part, slice]]:
-    """Each regression, and where its coefficients are among the states."""
+def states_of(parts: Sequence[Part], kind: Any = Regression) -> Iterator[tuple[Part, slice]]:
+    """Each part of this kind, and where its states are."""
     end = 0
     for part in parts:
         start, end = end, end + len(shapes_of(part).F)
-        if isinstance(part, Regression):
+        if isinstance(part, kind):
             yield part, slice(start, end)
+
+
+def coefficients_in(parts: Sequence[Part]) -> list[slice]:
+    """The states that a summary lists: the regressions', and a level that is an ARIMA's mean."""
+    has_arima = any(isinstance(part, Arima) for part in parts)
+    return [x for _, x in states_of(parts, Regression | Level if has_arima else Regression)]
 
 
 def state_labels(parts: Sequence[Part], state_names: list[str]) -> list[str]:
@@ -70,5 +79,7 @@ def _with_rows(part: Regression, X: Any, steps: int, name: str) -> Regression:
         must = f"have shape {(steps, *entry)}, with a row for each step"
         raise checks.wrong_shape(name, must, array.shape)
     checks.not_infinite(name, array)
+    if is_concrete(array) and len(gaps := np.argwhere(np.isnan(array))):
+        checks.warn(f"{name} has NaN in row {gaps[0, 0]}, so that step's prediction is NaN.")
     known = labels_of(rows) if new else labels_of(part.X)._replace(index=labels_of(rows).index)
     return replace(part, X=labelled(PerStep(array), known))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.labels import counts_rows
 
 _DAY = np.timedelta64(1, "D")
 #: So many dates tell days from business days, and hours from business hours.
@@ -28,10 +29,7 @@ def first_hole(series: list[np.ndarray]) -> tuple[int, str, str] | None:
     steps = [np.diff(times) for times in series]
     if not len(every := np.concatenate(steps)):
         return None
-    usual, dated = (
-        np.partition(every, len(every) // 10)[len(every) // 10],
-        series[0].dtype.kind == "M",
-    )
+    usual, dated = np.sort(every)[len(every) // 10], series[0].dtype.kind == "M"
     if dated and 0.9 < usual / _DAY < 1.1:
         days = [times.astype("datetime64[D]") for times in series]
         if np.is_busday(np.concatenate(days)).all():
@@ -41,6 +39,23 @@ def first_hole(series: list[np.ndarray]) -> tuple[int, str, str] | None:
             around = times[long[0] :][:2]
             return i, *(np.datetime_as_string(around, "auto") if dated else map(str, around))  # type: ignore
     return None
+
+
+def ahead_of(past: Any, given: Any, steps: int) -> Any:
+    """A forecast's index. It goes on from the `past`, or else is the one `given` with its rows."""
+    later = following(past, steps)
+    if given is None or counts_rows(given) or len(given) != steps:
+        return later
+    alike = later is not None and _is_numbers(later) == _is_numbers(given)
+    if later is None or (not alike and _is_numbers(later)):
+        return given
+    if alike and (wrong := np.flatnonzero(_stamps(later) != _stamps(given))).size:
+        checks.warn(
+            f"Step {wrong[0] + 1} of the forecast is at {_text(later[wrong[0]])}, but its row of"
+            f" regressors or inputs is from {_text(given[wrong[0]])}. Rows are taken by position."
+            " Give those of the steps ahead, or pass .to_numpy() if that is meant."
+        )
+    return later
 
 
 def following(index: Any, steps: int) -> Any:
@@ -54,7 +69,7 @@ def following(index: Any, steps: int) -> Any:
             dates if dates is None or kind != "date" else pandas.Index(dates.date, name=index.name)
         )
     if kind in ("datetime64", "timedelta64"):
-        if (freq := _frequency(index)) is None:
+        if (freq := _frequency(index := _with_frequency(index))) is None:
             return None
         span = pandas.date_range if kind == "datetime64" else pandas.timedelta_range
         return span(index[-1], periods=steps + 1, freq=freq, name=index.name, unit=index.unit)[1:]
@@ -80,6 +95,23 @@ def joined(earlier: Any, index: Any) -> Any:
     return both if both.is_monotonic_increasing and both.is_unique else index
 
 
+def _is_numbers(index: Any) -> bool:
+    return index.dtype.kind in "iuf"
+
+
+def _stamps(index: Any) -> np.ndarray:
+    """Labels that are equal if they mean the same, in whatever type."""
+    dates = _dates_of(index.to_series())
+    return np.asarray(index if dates is None or len(dates) < len(index) else dates, object)
+
+
+def _with_frequency(times: Any) -> Any:
+    """Arrow's dates and durations as pandas' own, which know of frequencies."""
+    pandas, dated = sys.modules["pandas"], times.inferred_type != "timedelta64"
+    kind = pandas.DatetimeIndex if dated else pandas.TimedeltaIndex
+    return times if isinstance(times, kind) else kind(times)
+
+
 def _frequency(dates: Any) -> Any:
     """The step of rising dates or durations, if they have one. It may be a day of each month."""
     if not (dates.is_monotonic_increasing and dates.is_unique):
@@ -102,7 +134,7 @@ def _dates_of(table: Any) -> Any:
         index = sys.modules["pandas"].to_datetime(index, utc=kind == "datetime")
     elif kind not in ("datetime64", "timedelta64"):
         return None
-    return index.dropna()  # type: ignore[union-attr]
+    return _with_frequency(index).dropna()  # type: ignore[union-attr]
 
 
 def _disorder(dates: Any) -> str:

@@ -187,3 +187,11 @@ def test_weekly_co2_is_at_least_as_likely_as_by_statsmodels():
         theirs = peer.fit(disp=False, maxiter=500).params
     ours = converged(model(), y)
     assert ours.run(y).loglik >= model(*theirs).run(y).loglik - 1e-6
+
+
+def test_an_exact_fit_holds_up_no_batch():
+    """It takes the search only as far as the data's rounding, and not on to underflow."""
+    model = Kalman(1.0, 1.0, Positive(1.0), Positive(1.0))
+    for value in 0.0, 5.3, 1e12:
+        with pytest.warns(UserWarning, match="falls without bound"):
+            assert fit(model, np.full(100, value)).steps < 40

@@ -158,7 +158,7 @@ def test_one_model_is_learned_from_series_of_very_different_lengths(capsys):
     close((pooled.model, pooled.result.bic), (expected.model, expected.bic), 1e-6)
     close(pooled.to_frame().loglik.sum(), expected.loglik)
     assert "rows" in capsys.readouterr().err
-    with pytest.warns(UserWarning, match="identify everything: 's5'"):
+    with pytest.warns(UserWarning, match="not identified: 's5'"):
         found = uneven.run(RLS(UnitInterval(0.9)), y="sales", X=columns)
     own = table[table.store == "s0"].sort_values("date")
     close(
@@ -180,6 +180,7 @@ def test_a_long_series_lengthens_no_other_batch():
     [
         (pd.date_range("2024-01-31", periods=9, freq="ME"), "ME"),
         (pd.date_range("2024-01-01", periods=9, freq="QS"), "1q"),
+        (pd.date_range("2024-01-01", periods=9, freq="MS") + pd.Timedelta(days=14), "1mo"),
         (pd.bdate_range("2024-01-04", periods=9), "B"),
         (pd.date_range("2024-01-03", periods=9, freq="7D"), "W"),
         (pd.date_range("2024-03-27", periods=9, tz="Europe/Paris"), "D"),
@@ -197,6 +198,16 @@ def test_an_absent_time_is_a_missing_sample(times, freq):
     ahead = Panel(table.set_index("b"), ["a", "b"], "t", freq).forecast(FIXED, "y", 2)
     pd.testing.assert_series_equal(ahead.t, pd.Series(times[7:], name="t"))
     close(ahead.prediction.to_numpy(), np.full(2, FIXED.run(y).mean[-1, 0]))
+
+
+def test_columns_may_be_numbered_and_a_fine_frequency_is_doubted():
+    numbered = frame.set_axis(range(5), axis=1)
+    found = Panel(numbered, 0, 1, "D").run(RLS(0.98), y=4, X=[2, 3])
+    close(
+        found["3"].to_numpy(), panel.run(RLS(0.98), "sales", ["constant", "price"]).price.to_numpy()
+    )
+    with pytest.warns(UserWarning, match="always 24 or more steps"):
+        Panel(frame, "store", "date", "h")
 
 
 def test_without_a_frequency_each_row_is_a_step():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from jaxrls import LMS, RLS, lstsq, merge
+from jaxrls import LMS, RLS, Gaussian, lstsq, merge
 from jaxrls.forgetting import Window
 
 from ..support import T, close, regression
@@ -57,6 +57,21 @@ def test_so_they_do_under_constraints_by_blocks_and_for_vectors():
     R, pairs = np.array([[1, 0.5], [0.5, 2]]), np.column_stack([np.ones(200), wide[:, :2]])
     out = RLS(noise_cov=R).run(pairs.reshape(100, 2, 3), z.reshape(100, 2), keep=KEEP)
     close(out.r2[-1], sm.GLS(z, pairs, np.kron(np.eye(100), R)).fit().rsquared)
+
+
+@pytest.mark.slow
+def test_a_prior_is_no_part_of_what_is_unexplained():
+    (X, y), ages = regression(), np.arange(T)[::-1]
+    prior, held = Gaussian(0.5, [0.1, np.inf, 0.02]), ([1, 0, 1], 3.0)
+    faded = Gaussian(prior.mean, prior.cov / 0.9**T)
+    for model, expected in [
+        (RLS(0.9, prior=prior), lstsq(X, y, weights=0.9**ages, prior=faded)),
+        (
+            RLS(Window(7), prior=prior, constraints=held),
+            lstsq(X[-7:], y[-7:], prior=prior, constraints=held),
+        ),
+    ]:
+        close(model.run(X, y, keep=KEEP).r2[-1], expected.r2)
 
 
 def test_an_interval_is_in_the_datas_units():

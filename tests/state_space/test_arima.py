@@ -1,5 +1,6 @@
 """ARIMA, cycles and damped trends, against statsmodels and against dense Gaussian densities."""
 
+import itertools
 import warnings
 
 import jax
@@ -52,6 +53,20 @@ def peer(y, order, seasonal=None, differenced=True):
 def test_the_likelihood_is_that_of_the_differenced_series(order, seasonal):
     model, values = at_values(order, seasonal)
     assert model.run(co2).loglik == pytest.approx(peer(co2, order, seasonal).loglike(values), 1e-9)
+
+
+@slow
+def test_repeated_differences_do_not_magnify_rounding():
+    orders, w = ((1, 2, 0), (0, 2, 1, 12)), sm.tsa.statespace.tools.diff(co2, 2, 2, 12)
+    for ar, ma, variance in itertools.product([-0.5, 0.3], [-0.9, -0.5, 0.2], [0.01, 1.0, 7.0]):
+        lags = sm.tsa.ArmaProcess([1, -ar], [1, *[0] * 11, ma]).acovf(len(w))
+        expected = scipy.stats.multivariate_normal.logpdf(
+            w, cov=variance * scipy.linalg.toeplitz(lags)
+        )
+        close(
+            models.arima(*orders, ar=ar, seasonal_ma=ma, variance=variance).run(co2).loglik,
+            expected,
+        )
 
 
 def test_gaps_may_be_anywhere():
@@ -126,6 +141,17 @@ def test_a_regression_with_arima_errors_lists_its_coefficients():
         [summary.columns[x][2:] for x in ("estimate", "std err")],
         [*map(np.array, (theirs.params, theirs.bse))],
     )
+
+
+@slow
+def test_a_mean_is_listed_and_too_short_a_series_is_named():
+    model = models.arima((2, 0, 0)) + models.local_level(0.0)
+    summary, theirs = fit(model, spots).summary(), sm.tsa.ARIMA(spots, order=(2, 0, 0)).fit()
+    assert summary.names[-1] == "level"
+    close(summary.columns["estimate"][-1], theirs.params[0], 1e-2)
+    with pytest.warns(UserWarning, match="used up in finding the first state") as heard:
+        fit(model, np.append(1.0, [np.nan] * 5))
+    assert len(heard) == 1
 
 
 @pytest.mark.parametrize(("wrapper", "sign"), [(Stationary, -1), (Invertible, 1)])

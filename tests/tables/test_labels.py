@@ -8,7 +8,7 @@ import pytest
 from jaxrls import RLS, load, models, save
 from jaxrls._tables.dates import following
 
-from ..support import T, close, regression
+from ..support import T, close, regression, silently
 
 X, y = regression()
 DATES = pd.date_range("2020-01-31", periods=T + 3, freq="ME", name="month")
@@ -63,6 +63,19 @@ def test_a_forecast_goes_on_from_the_last_sample_taken():
     assert dates(level.forecast(pieces.state, 3).state)[0] == pd.Timestamp("2022-04-30")
     assert dates(level.run(bare, length=5).state).equals(DATES[5:8])
     assert dates(level.run(y).state).equals(pd.RangeIndex(3))
+
+
+def test_rows_ahead_do_not_move_the_dates_in_silence():
+    model = level + models.regression(frame[["price", "rain"]])
+    state, rows = model.run(sales).state, frame[["price", "rain"]][3:6]
+    with pytest.warns(UserWarning, match="Step 1 .* at 2022-01-31, but .* from 2020-04-30"):
+        assert model.forecast(state, 3, regressors=rows).to_frame().index.equals(DATES[T:])
+    for index in DATES[T:], [12, 13, 14]:
+        with silently():
+            ahead = model.forecast(state, 3, regressors=rows.set_axis(index))
+        assert ahead.to_frame().index.equals(DATES[T:])
+    with pytest.warns(UserWarning, match="NaN in row 0"):
+        model.forecast(state, 3, regressors=np.nan * rows.to_numpy())
 
 
 def test_the_rows_ahead_are_checked_by_name():
