@@ -58,7 +58,7 @@ def _other_starts(learned: PyTree) -> np.ndarray:
     common = np.zeros((count, max(n for _, n in sized) + 2))
     angles = np.pi * np.repeat(np.linspace(0.03, 0.97, count // 2), 2)
     common[:, 0], common[:, 1] = 0.97 * np.cos(angles), -0.8
-    common[:2, 1] = common[-2:, 1] = 0
+    common[0, :2], common[-2, 1] = (0.9999, 0), 0
     columns = []
     for piece, n in sized:
         partials = common[:, :n] * (1 if isinstance(piece, Stationary) else 0.9)

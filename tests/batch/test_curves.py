@@ -77,6 +77,7 @@ def test_a_gap_in_y_leaves_x_as_it_is():
         assert not everyday("memory", [1, 1, 1], np.where(gap, np.nan, x), x.cumsum()).ok
 
 
+@pytest.mark.slow
 def test_a_finite_curve_whose_derivative_is_nan():
     doses = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
     for slope in 0.7, 1.3:

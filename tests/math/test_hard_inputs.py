@@ -60,6 +60,7 @@ def test_a_regressor_that_rests_near_zero_changes_nothing_while_the_others_move(
     close(long_run(0.95, X, y, "float64").state.coef, discounted_fit(X, y, 0.95)[0], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_covariance_form_that_winds_up_says_so():
     X = np.vstack([np.eye(3), np.zeros((1000, 3)), np.eye(3)])
     with not_ok("overflowed"):

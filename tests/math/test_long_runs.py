@@ -56,6 +56,7 @@ def test_so_does_float32_without_forgetting(pieces):
         np.testing.assert_allclose(out.state.stderr, stderr, rtol=1e-4 * i)
 
 
+@pytest.mark.slow
 def test_float32_stops_being_ok_when_a_sample_no_longer_counts():
     X, y = map(np.float32, regression(PIECE, 4))
     model, state = RLS(1.0), RLS(1.0).init(4, dtype=np.float32)

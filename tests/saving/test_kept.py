@@ -136,6 +136,7 @@ def test_a_users_container_of_the_librarys_classes_is_filled(version):
 
 
 @pytest.mark.parametrize("version", range(3, archive.VERSION + 1))
+@pytest.mark.slow
 def test_guards_labels_and_masks_go_on(version):
     saved = load(KEPT / f"guards-{version}.npz")
     for name, (original, X, y) in kept.guarded().items():
@@ -189,6 +190,7 @@ def test_names_and_inference_go_on():
     assert saved["fits"].to_frame().shop.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_the_first_files_still_open_and_work():
     models, states, fits = (
         load(KEPT / f"{kind}-1.npz") for kind in ("models", "states", "results")

@@ -45,6 +45,7 @@ def test_a_target_that_circles_a_radar_is_tracked_as_if_its_bearing_never_wrappe
     assert np.abs(out.mean[:, :2] - truth).max() < 8
 
 
+@pytest.mark.slow
 def test_a_heading_with_no_prior_is_filtered_smoothed_and_forecast_on_the_circle():
     with natively():
         out = CIRCULAR.run(COMPASS % (2 * np.pi), keep=["predicted_mean"])

@@ -124,6 +124,14 @@ def test_a_fit_is_as_good_as_statsmodels_whatever_the_minima(order):
 
 
 @slow
+def test_a_forgotten_mean_is_taken_up_by_a_root_near_one():
+    y = np.random.default_rng(1).normal(size=192) + 100
+    assert fit(models.arima((2, 0, 1)), y).loglik > peer(y, (2, 0, 1)).loglike(
+        [0.99999, 0, -0.9, 1]
+    )
+
+
+@slow
 def test_a_regression_with_arima_errors_lists_its_coefficients():
     rng = np.random.default_rng(1)
     X = pd.DataFrame(rng.normal(size=(200, 2)), columns=["price", "rain"])
