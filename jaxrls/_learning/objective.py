@@ -46,9 +46,8 @@ class Objective:
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
         self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
-        self.measurements, self.floor = (
-            self._survey() if self.kind is losses.nll else (None, -np.inf)
-        )
+        survey: tuple = self._survey() if self.kind is losses.nll else (None, -np.inf)
+        self.measurements, self.floor = survey
         #: Whether the loss is known to be a likelihood. A subclass may have one of its own.
         own = getattr(getattr(type(model), "loss", None), "__module__", "").startswith("jaxrls.")
         self.is_likelihood = self.kind is losses.nll and (loss is not None or own)

@@ -101,7 +101,9 @@ class Window(Strategy):
         return checks.require("state's window", memory.size, lambda _, x: x == self.size, must, fix)
 
     def _resume(self, memory: Any, prior: Belief, m: int) -> WindowMemory:
-        memory = in_types_of(self.init(prior), memory)
+        memory = in_types_of(fresh := self.init(prior), memory)
+        # A file may know nothing of the variation, but a prior never had any.
+        memory = memory._replace(prior=memory.prior._replace(variation=fresh.prior.variation))
         rows = max(m, memory.weights.shape[1])
         samples, weights = (_pad(x, 1, rows) for x in (memory.samples, memory.weights))
         return memory._replace(samples=samples, weights=weights)
