@@ -1,5 +1,6 @@
 import gc
 import os
+import pathlib
 
 # Each test process has one core, and the oracles' threads would only fight over it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,6 +22,15 @@ def pytest_configure(config):
     # The data is small, so optimising machine code would be most of the time. It also changes
     # the rounding, so `make test-optimized` runs the same tests with it on.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimized"))
+
+
+def pytest_runtest_teardown(item, nextitem):
+    # Each compiled kernel is a mapping of memory, and a process aborts at Linux's limit of 65,530.
+    # The tests of one file share their programs, so it is best to drop them between files.
+    maps, same_file = pathlib.Path("/proc/self/maps"), nextitem and nextitem.path == item.path
+    if maps.exists() and maps.read_bytes().count(b"\n") > (48_000 if same_file else 30_000):
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_sessionfinish():

@@ -141,13 +141,11 @@ def fit(
         return result
     if not result.ok:
         refuse_start(model, loss, data, named_data, pooled)
-    if (scored := scored_by(result)) is not None and not np.asarray(scored):
-        why = "Each sample is missing, or is used up in finding the first state"
-        checks.warn(f"fit has not converged, and has learned nothing. {why}.")
-    else:
-        warn_of_idle_values(model, found.active)
-        if not result.converged:
-            checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}")
+    warn_of_idle_values(model, found.active)
+    if not result.converged:
+        why = " Each sample is missing, or is used up in finding the first state."
+        why *= scored_by(result) is not None and not np.asarray(scored_by(result))
+        checks.warn(f"fit has not converged: {hindrance(model, found, max_steps)}{why}")
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps)]))
 
 

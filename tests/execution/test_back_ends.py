@@ -38,7 +38,14 @@ def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))]
+    "seed",
+    [
+        0,
+        *(
+            pytest.param(i, marks=pytest.mark.slow if i < 4 else pytest.mark.soak)
+            for i in range(1, 9)
+        ),
+    ],
 )
 def test_random_models(seed):
     rng = np.random.default_rng(seed)

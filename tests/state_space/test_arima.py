@@ -157,9 +157,9 @@ def test_a_mean_is_listed_and_too_short_a_series_is_named():
     summary, theirs = fit(model, spots).summary(), sm.tsa.ARIMA(spots, order=(2, 0, 0)).fit()
     assert summary.names[-1] == "level"
     close(summary.columns["estimate"][-1], theirs.params[0], 1e-2)
-    with pytest.warns(UserWarning, match="used up in finding the first state") as heard:
+    idle = pytest.warns(UserWarning, match="does not depend")
+    with idle, pytest.warns(UserWarning, match="used up in finding the first state"):
         fit(model, np.append(1.0, [np.nan] * 5))
-    assert len(heard) == 1
 
 
 @pytest.mark.parametrize(("wrapper", "sign"), [(Stationary, -1), (Invertible, 1)])
