@@ -98,8 +98,14 @@ def test_arithmetic_is_exact_in_the_corners(dtype, axes):
 @LAYOUTS
 @FLOATS
 def test_functions_agree_in_the_corners(dtype, axes):
+    # For these two, XLA has no one answer at a subnormal: JAX 0.12.2 takes it for zero, and earlier
+    # releases hand it to the C library, as native code does. So both sides are given the zero.
+    def flushed(function):
+        tiny = np.finfo(dtype).tiny
+        return lambda *args: function(*(jnp.where(abs(v) < tiny, v * abs(v), v) for v in args))
+
     functions = {name: lambda x, y, name=name: getattr(lax, name)(x) for name in UNARY}
-    functions |= {"atan2": lax.atan2, "pow": lax.pow}
+    functions |= {"atan2": flushed(lax.atan2), "pow": flushed(lax.pow)}
     functions["polynomial"] = lambda x, y: jnp.polyval(np.array([2, 0.5, 3], dtype), x)
     functions["powers"] = lambda x, y: [x**k for k in (-2, -1, 0, 1, 3, 4)]
     compare(functions, *pairs(dtype), axes=axes, ulps=8)
