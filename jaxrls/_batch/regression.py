@@ -68,7 +68,7 @@ class LstsqResult(LinearResult, Inference):
     @property
     def bic(self) -> Float[Array, "*k"]:
         """Schwarz's criterion, p log N − 2 `loglik`, for the N rows that were fitted."""
-        return self._numbers() * by_row(jnp.log(self._rows()), self.loglik) - 2 * self.loglik
+        return self._numbers() * by_row(jnp.log(self._rows()), self.r2) - 2 * self.loglik
 
     def interval(
         self, X: ArrayLike, level: float = 0.95
@@ -106,7 +106,7 @@ class LstsqResult(LinearResult, Inference):
 
     def _numbers(self) -> Array:
         """How many real ones were fitted to each output."""
-        return by_row(self._free_rank(), self.loglik) * (2 if jnp.iscomplexobj(self.coef) else 1)
+        return by_row(self._free_rank(), self.r2) * (2 if jnp.iscomplexobj(self.coef) else 1)
 
     def _freedom(self) -> Array:
         return (self._weights > 0).sum(axis=-1, dtype=self._weights.dtype) - self._free_rank()
