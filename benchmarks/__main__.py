@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from . import first_calls, forecasting, harness, kalman, nonlinear, rls
+from . import first_calls, forecasting, harness, kalman, live, nonlinear, rls
 
 # name: the work, the peer, the race
 ROWS = {
@@ -40,7 +40,9 @@ ROWS = {
     "seasonal-fits": ("256 seasonal fits", "statsmodels", kalman.seasonal_fits),
     "airline": ("256 airline fits", "statsforecast", forecasting.airline_fits),
     "panel": ("A panel of 2,000 local levels", "statsmodels", forecasting.panel_fits),
-    "step": ("One step from Python", "filterpy", kalman.stepping),
+    "stream": ("A stream: Kalman filter, 4 states", "filterpy", live.filtering),
+    "stream-dt": ("The same, with a new `dt` each step", "filterpy", live.uneven),
+    "stream-rls": ("A stream: RLS, 4 features", "padasip", live.regression),
 }
 
 
@@ -62,6 +64,7 @@ FIRST_CALLS = {
     "build": first("Building three parts again", "build", 2),
 }
 EVERY = ROWS | FIRST_CALLS
+PACKAGES = "jax dynamax statsmodels statsforecast polars-ols filterpy padasip numba"
 OTHER_PEERS = {"statsmodels", "numba"}
 
 
@@ -100,10 +103,8 @@ def table(rows, unit, written):
 
 
 def main(names):
-    packages = "jax", "dynamax", "statsmodels", "statsforecast", "polars-ols", "filterpy", "numba"
-    print(
-        ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages), "on", jax.devices()[0]
-    )
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in PACKAGES.split())
+    print(", ".join(versions), "on", jax.devices()[0])
     rows = {name: EVERY[name] for name in names}
     warm, cold = ({x: row for x, row in rows.items() if x in kind} for kind in (ROWS, FIRST_CALLS))
     draw(table(warm, "ns", "{:,.0f}".format) | table(cold, "s", lambda ns: f"{ns / 1e9:#.3g}"))

@@ -1,8 +1,6 @@
 """Kalman filters: against dynamax, statsmodels and filterpy."""
 
 import functools
-import sys
-import time
 import warnings
 
 import jax
@@ -198,45 +196,3 @@ def many_fits():
 
     ours = functools.partial(jax.jit(ours), ys)
     return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=1e-2, rounds=20)
-
-
-def stepping():
-    from filterpy.kalman import KalmanFilter
-
-    *matrices, y = problem(4, 2, 2000)
-    y = np.asarray(y)
-    kf = jaxrls.Kalman(*matrices, prior=jaxrls.Gaussian(np.zeros(4), np.eye(4)))
-
-    def ours():
-        state = kf.init()
-        for sample in y:
-            state, _ = kf.step(state, sample)
-        return state.mean
-
-    def theirs():
-        peer = KalmanFilter(4, 2)
-        peer.F, peer.H, peer.Q, peer.R = map(np.array, matrices)
-        for sample in y:
-            peer.predict()
-            peer.update(sample)
-        return peer.x[:, 0]
-
-    held, results = jax.tree.leaves((kf, kf.init())), jax.tree.leaves(kf.step(kf.init(), y[0]))
-    no_work = jax.jit(lambda *_: results, keep_unused=True)
-
-    def empty_calls():
-        for sample in y:
-            outputs = no_work(*held, sample)
-        return outputs
-
-    return Race(ours, theirs, len(y), {"empty call": empty_calls})
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    import dynamax.linear_gaussian_ssm.inference as _  # noqa: F401
-
-    *matrices, y = jax.block_until_ready(problem(4, 2, 1000))
-    kf, start = model(*matrices), time.perf_counter()
-    outputs = our_filter(kf, y) if sys.argv[1] == "ours" else their_filter(*matrices, y)
-    print(float(outputs[2]), time.perf_counter() - start)

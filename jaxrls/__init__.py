@@ -19,6 +19,8 @@ from ._filtering.gaussian import Gaussian
 from ._filtering.result import Result
 from ._learning.fit import fit
 from ._learning.result import FitResult
+from ._live.export import to_c
+from ._live.stream import Stream
 from ._panel.fits import PanelFit
 from ._panel.panel import Panel
 from ._recursive.lms import LMS
@@ -64,6 +66,7 @@ __all__ = [
     "Sample",
     "SmoothResult",
     "Stationary",
+    "Stream",
     "Summary",
     "UnitInterval",
     "UnscentedKalman",
@@ -88,6 +91,7 @@ __all__ = [
     "predict",
     "robust",
     "save",
+    "to_c",
     "total_lstsq",
     "unwrap",
     "update",

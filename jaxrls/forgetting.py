@@ -174,6 +174,7 @@ class Adaptive(Factored):
     rate: Array
     bounds: Array
     _is_least_squares = True
+    _is_given = False
 
     def __init__(self, factor: Learnable, *, rate: Learnable, bounds: Learnable = (0.8, 0.9999)):
         self.factor, self.rate = parameter("factor", factor), parameter("rate", rate)

@@ -7,7 +7,7 @@ import importlib.util
 from .support import ROOT
 
 LAYERS = [
-    {"_diagnostics", "_drawing", "_panel", "_saving", "datasets", "plot", "sklearn"},
+    {"_diagnostics", "_drawing", "_live", "_panel", "_saving", "datasets", "plot", "sklearn"},
     {"_learning"},
     {"_batch", "_recursive", "_state_space", "forgetting", "models", "robust"},
     {"_filtering", "basis", "losses"},

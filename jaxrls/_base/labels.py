@@ -42,7 +42,9 @@ class Labels(NamedTuple):
 
 
 def labels_of(x: Any) -> Labels:
-    return getattr(x, "_labels", Labels()) if isinstance(x, Record) else Labels()
+    if isinstance(x, Record):
+        return getattr(x, "_labels", Labels())
+    return x if isinstance(x, Labels) else Labels()
 
 
 def labelled(record: Module, labels: Labels) -> Module:

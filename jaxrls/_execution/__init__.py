@@ -18,11 +18,16 @@ from .driver import (
 from .eager import forward_gradient, is_brief, is_eager, padded_length, series_at_once
 from .hints import after, mended, one_triangle, unread, with_row, within_triangle, zeros_until
 from .patterns import Pattern
+from .recurrence import Recurrence, types_of
+from .scalar import REFUSED, Unsupported
 from .sharding import vary_together
 from .staging import staged
 
 __all__ = [
+    "REFUSED",
     "Pattern",
+    "Recurrence",
+    "Unsupported",
     "after",
     "compiled",
     "fits_on_tape",
@@ -43,6 +48,7 @@ __all__ = [
     "seldom",
     "series_at_once",
     "staged",
+    "types_of",
     "unread",
     "vary_together",
     "when",

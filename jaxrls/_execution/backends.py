@@ -18,7 +18,7 @@ from .jaxprs import Batch, nested
 from .native import kernel, selftest
 from .scalar import Unsupported, spelled_out
 
-_log = logging.getLogger("jaxrls")
+log = logging.getLogger("jaxrls")
 Function = Callable[..., list[Array]]
 
 
@@ -40,20 +40,20 @@ def chosen(
             reason = str(error)
         except Exception as error:
             reason = f"compiling failed with {error!r}"
-    _log.debug("Using XLA, since %s.", reason)
+    log.debug("Using XLA, since %s.", reason)
     backend = plain.for_one_cpu if on_cpu and _is_alone(context) else plain.as_written
     return sharing.if_alike(backend, jaxpr, batch, common, None)
 
 
 def _native(jaxpr: Any, batch: Batch, brief: bool) -> Function:
     call, summary = kernel.compile_batch(jaxpr, batch, brief)
-    _log.debug("Using native code (%s).", summary)
+    log.debug("Using native code (%s).", summary)
     return call
 
 
 def _elementwise(jaxpr: Any, batch: Batch, alone: bool) -> Function:
     spelled = spelled_out(jaxpr)
-    _log.debug("Using elementwise operations (%s).", f"{sum(1 for _ in nested(spelled)):,}")
+    log.debug("Using elementwise operations (%s).", f"{sum(1 for _ in nested(spelled)):,}")
     return plain.across_largest(spelled, batch, alone)
 
 
@@ -61,11 +61,16 @@ def _is_alone(context: Any) -> bool:
     return getattr(context.axis_context, "num_devices", None) == 1
 
 
-def _against_native(context: Any) -> str:
+def against_native() -> str:
+    """Why this process is not to use native code, if it is not."""
     if os.environ.get("JAXRLS_NATIVE") == "0":
         return "JAXRLS_NATIVE is 0"
+    return selftest.fault() or ""
+
+
+def _against_native(context: Any) -> str:
     if getattr(getattr(context, "lowering_parameters", None), "for_export", True):
         return "an exported program cannot carry native code"
     if not _is_alone(context):
         return "a call on several devices would have to gather its batch"
-    return selftest.fault() or ""
+    return against_native()

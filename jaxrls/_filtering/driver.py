@@ -26,19 +26,21 @@ from .._base import (
     replace,
     unwrap,
 )
+from .._base.keywords import Place, keywords_in
 from .._base.labels import Labels, continued, labelled, labels_of, of_tables
 from .._base.record import partial_method
 from .._base.samples import Padding, Samples, check_length, until
 from .._execution import compiled, staged
 from .._tables.dates import joined, warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
-from .state import state_is_ok
+from .state import check_state, state_is_ok
 from .step import Stages, Step, despite
 
 
 class Estimator(Record):
     """An immutable set of hyperparameters, with `init`, `step`, `run` and `loss`."""
 
+    _state_type: ClassVar[type]
     _result_type: ClassVar[type]
     #: The fields of that result that are filled only when named in `keep`.
     _keepable: ClassVar[tuple[str, ...]]
@@ -68,6 +70,14 @@ class Estimator(Record):
     @abc.abstractmethod
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         """The data in the shapes that the stages take, and whether it is valid."""
+
+    @abc.abstractmethod
+    def _admit_sample(self, *data: Any, **named: Any) -> tuple[Samples, Labels]:
+        """Convert the data arguments of `step`, and refuse what can be seen to be wrong."""
+
+    def _keywords(self) -> dict[str, Place]:
+        """The numeric arguments that one step of a stream may replace."""
+        return keywords_in(self)
 
     def _check_state(self, state: Any) -> checks.Flag:
         """Refuse a caller's state that this model cannot go on from."""
@@ -113,6 +123,20 @@ def keepable(model: Estimator) -> tuple[str, ...]:
 
 def names_in(model: Estimator, labels: Labels) -> Sequence[str]:
     return model._names(labels)
+
+
+def keywords_of(model: Estimator) -> dict[str, Place]:
+    return model._keywords()
+
+
+def admit_sample(model: Estimator, /, *data: Any, **named: Any) -> tuple[Samples, Labels]:
+    return model._admit_sample(*data, **named)
+
+
+def admit_state(model: Estimator, state: Any) -> None:
+    """Refuse what can be seen to be wrong with a caller's state."""
+    check_state(state, model._state_type)
+    model._check_state(state)
 
 
 def named_data(model: Estimator, /, *data: Any, **named: Any) -> dict[str, Any]:
@@ -214,7 +238,15 @@ def run(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple[st
 @functools.partial(compiled, static=["keep"])
 def step(model: Estimator, state: Any, sample: Samples, keep: tuple[str, ...]) -> tuple[Any, Any]:
     """A run on one sample, split into the state and a row."""
-    out = run(model, state, jax.tree.map(lambda x: x[None], sample), None, keep)
+    return split(run(model, state, as_series(sample), None, keep))
+
+
+def as_series(sample: Samples) -> Samples:
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], sample)
+
+
+def split(out: Any) -> tuple[Any, Any]:
+    """The state and the row of a result of one sample."""
     rows = replace(out, state=None, loglik=None, ok=None)
     return out.state, replace(jax.tree.map(lambda x: x[0], rows), loglik=out.loglik, ok=out.ok)
 

@@ -1,23 +1,25 @@
 """Why a run was not ok. Nothing here is compiled unless one has failed."""
 
 import collections
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._base import Samples, checks, fault_of_basis, unwrap
+from .._base import Samples, checks, fault_of_basis, owned, unwrap
 from .._base.arrays import Tree
+from .._base.labels import Labels, continued, labelled
 from .._execution import compiled
 from . import driver
 from .loops import through_time
 from .state import state_is_ok
-from .step import Doubts, Step
+from .step import Doubts, Stages, Step
 
 BROKEN = "the state that it began from had broken down already. Go on from an earlier one"
-#: In the order of `_faults`, from the most telling. An estimator's own doubts come before them.
+VAGUE = "its numbers overflowed or lost all their digits. Look for an unstable model"
+#: In the order of `faults_of`, from the most telling. An estimator's own doubts come before them.
 _CAUSES = (
     "the estimate or its variance overflowed or became NaN. Look for an unstable model, a function"
     " that has no value there, a long stretch without information, or extreme units",
@@ -32,12 +34,13 @@ def heard(out: Tree, model: Any, state: Any, data: Samples, length: Any = None) 
     return checks.heard(out, lambda: cause(model, state, data, length))
 
 
-def heard_step(out: tuple[Any, Tree], model: Any, state: Any, sample: Samples) -> tuple[Any, Tree]:
-    """The same for the state and the row that `driver.step` gives."""
-    checks.heard(
-        out[1], lambda: cause(model, state, jax.tree.map(lambda x: np.asarray(x)[None], sample))
-    )
-    return out
+def checked_step(model: Any, state: Any, sample: Samples, labels: Labels, keep: Any) -> Any:
+    """All of `step` but the conversion of its data: with labels, and a warning if it is not ok."""
+    driver.admit_state(model, state)
+    labels, keep = continued(state, labels), checks.kept(keep, driver.keepable(model))
+    after, row = driver.step(model, owned(state), sample, keep)
+    checks.heard(row, lambda: cause(model, state, driver.as_series(sample)))
+    return labelled(after, labels), row
 
 
 def cause(model: Any, state: Any, data: Samples, length: Any = None) -> str:
@@ -54,10 +57,17 @@ def cause(model: Any, state: Any, data: Samples, length: Any = None) -> str:
         basis = getattr(unwrap(model), "basis", None)
         return fault_of_basis(basis, data) or "an argument is invalid"
     if not faults[:length].any():
-        vague = "its numbers overflowed or lost all their digits. Look for an unstable model"
-        return next((cause for cause, found in doubts.items() if found), vague)
+        return next((cause for cause, found in doubts.items() if found), VAGUE)
     sample, kind = np.argwhere(faults)[0]
     return f"at sample {sample}, {list(by_cause)[kind]}"
+
+
+def faults_of(stages: Stages, step: Step) -> Doubts:
+    """For each cause, from the most telling, whether this step shows it."""
+    scored = jnp.isfinite(step.correction.loglik).all()
+    sound = stages.finite(step.carry), step.carry.belief.ok, step.correction.ok, scored
+    shared = {cause: ~x for cause, x in zip(_CAUSES, sound, strict=True)}
+    return collections.OrderedDict(step.doubts | shared)
 
 
 @compiled
@@ -67,12 +77,6 @@ def _faults(
     """Whether the arguments are valid, the samples that show each cause, and the final doubts."""
     job = driver.prepare(model, state, data, length)
 
-    def report(step: Step) -> dict[str, Array]:
-        scored = jnp.isfinite(step.correction.loglik).all()
-        sound = job.stages.finite(step.carry), step.carry.belief.ok, step.correction.ok, scored
-        shared = {cause: ~x for cause, x in zip(_CAUSES, sound, strict=True)}
-        return collections.OrderedDict(step.doubts | shared)
-
-    swept = through_time(job, report)
+    swept = through_time(job, functools.partial(faults_of, job.stages))
     doubts = job.stages.final_doubts(job.carry, swept.carry, job.samples, job.end)
     return job.valid, swept.reports, doubts

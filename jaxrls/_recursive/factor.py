@@ -1,5 +1,7 @@
 """The forgetting factor, and the strategy that is nothing more."""
 
+from typing import ClassVar
+
 from jaxtyping import Array, PyTree
 
 from .._base import checks, per_step
@@ -14,6 +16,8 @@ class Factored(Strategy):
 
     factor: Array
     _argument = "factor"
+    #: Whether each step uses `factor`, and not one that it has found.
+    _is_given: ClassVar[bool] = True
 
     def __init__(self, factor: per_step.Varying):
         self.factor = per_step.varying("factor", factor)
@@ -33,3 +37,7 @@ class Exponential(Factored):
 
     def forget(self, belief: Belief, memory: PyTree, X: Array) -> tuple[Belief, PyTree]:
         return belief.discount(self.factor), memory
+
+
+def takes_a_factor(strategy: object) -> bool:
+    return isinstance(strategy, Factored) and strategy._is_given

@@ -1,7 +1,7 @@
 """The public calls that `RLS` and `LMS` share."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Generic, NamedTuple, TypedDict, TypeVar
+from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +10,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._base import ArrayLike, admit, arrange, as_read, checks, is_concrete, owned, release
-from .._base.labels import Labels, continued, labelled, labels_of, of_rows
+from .._base.labels import Labels, labels_of, of_rows
 from .._base.record import partial_method
 from .._base.samples import Layout, Length, Samples, admit_length, blanked
 from .._execution import compiled
 from .._filtering import driver, failure
 from .._filtering.constraints import check_names
 from .._filtering.padding import at_any_length
-from .._filtering.state import check_state
 from .._math.statistics import mean_square
 from .results import LMSState, RecursiveResult, RLSState
 
@@ -49,7 +48,6 @@ class Recursive(driver.Estimator, Generic[StateType]):
     """A regression whose coefficients are updated by each sample."""
 
     _basis: eqx.AbstractVar[Any]
-    _state_type: ClassVar[type]
     _result_type = RecursiveResult
     _data = ("X", "y")
     _shown = ("basis",)
@@ -115,21 +113,7 @@ class Recursive(driver.Estimator, Generic[StateType]):
             >>> print(row.prediction.round(2), row.error.round(2), state.coef.round(2))
             2.0 2.0 [3.]
         """
-        weights = None if type(weight) is float and weight == 1 else weight
-        sample = admit(x, y, weights, names=("x", "weight"))
-        check_state(state, self._state_type)
-        self._check_state(state)
-        shapes = np.shape(sample.inputs), np.shape(sample.y)
-        if len(shapes[0]) > 2 or len(shapes[1]) > 1:
-            got = f"shapes {shapes[0]} and {shapes[1]}"
-            raise checks.wrong("x and y", "be one sample", got, "Use run for a series.")
-        if len(shapes[0]) < 2 and shapes[1]:
-            _refuse_partial_rows(sample, None)
-        labels = continued(state, of_rows(X=x, y=y))
-        check_names(labels_of(self), labels)
-        out = driver.step(self, owned(state), sample, checks.kept(keep, self._keepable))
-        labelled(out[0], labels)
-        return failure.heard_step(out, self, state, sample)
+        return failure.checked_step(self, state, *self._admit_sample(x, y, weight), keep)
 
     def run(
         self,
@@ -184,13 +168,25 @@ class Recursive(driver.Estimator, Generic[StateType]):
         length = admit_length(length, y)
         data = admit(X, y, weights, length)
         if state is not None:
-            check_state(state, self._state_type)
-            self._check_state(state)
+            driver.admit_state(self, state)
         if np.ndim(data.inputs) < 3 and np.ndim(data.y) == 2:
             _refuse_partial_rows(data, length)
         labels = driver.check_labels(self, state, X, y, weights=weights)
         check_names(labels_of(self), labels)
         return Call(owned(state), data, length), labels
+
+    @partial_method
+    def _admit_sample(self, x: Any, y: Any, weight: Any = 1.0) -> tuple[Samples, Labels]:
+        weights = None if type(weight) is float and weight == 1 else weight
+        sample = admit(x, y, weights, names=("x", "weight"))
+        shapes = np.shape(sample.inputs), np.shape(sample.y)
+        if len(shapes[0]) > 2 or len(shapes[1]) > 1:
+            got = f"shapes {shapes[0]} and {shapes[1]}"
+            raise checks.wrong("x and y", "be one sample", got, "Use run for a series.")
+        if len(shapes[0]) < 2 and shapes[1]:
+            _refuse_partial_rows(sample, None)
+        check_names(labels_of(self), labels := of_rows(X=x, y=y))
+        return sample, labels
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         samples, valid = arrange(as_read(self._basis), data, length, dtype)

@@ -25,6 +25,7 @@ from .._base import (
     query,
     replace,
 )
+from .._base.keywords import Place
 from .._base.labels import continued, labelled, of_query
 from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
@@ -46,7 +47,7 @@ from .._math.belief import Correction
 from .._math.constrained import free_part
 from .._math.numerics import abs2, divide, scaled
 from . import blocks
-from .factor import Exponential
+from .factor import Exponential, takes_a_factor
 from .model import Loss, Recursive, RunOptions
 from .results import FORMS, RLSState, check_units, has_outputs, in_form, noise_unit, per_output
 from .stages import RLSStages, Strategy, check_memory
@@ -187,6 +188,11 @@ class RLS(Recursive[RLSState]):
         valid = check_units(carry_of(state), known=self.noise_cov is not None)
         valid &= check_continued(self.constraints, self._independent, carry_of(state).belief)
         return valid & check_memory(self.forgetting, state.memory)
+
+    def _keywords(self) -> dict[str, Place]:
+        """`forgetting` stands for a strategy's factor too, unless the strategy moves that."""
+        inner = {"forgetting": ("forgetting", "factor")} if takes_a_factor(self.forgetting) else {}
+        return inner | super()._keywords()
 
     def _loop(self, job: Job) -> Loop:
         if blocks.pay_for(job):

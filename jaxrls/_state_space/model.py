@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .. import losses
-from .._base import ArrayLike, checks, owned
-from .._base.labels import Labels, continued, labelled, labels_of, of_rows
+from .._base import ArrayLike, checks, owned, partial_method
+from .._base.labels import Labels, labelled, labels_of, of_rows
 from .._base.samples import Layout, Length, Samples, admit_length, series, until
 from .._filtering import driver, failure
 from .._filtering.loops import Job, Loop, through_time
@@ -33,6 +33,7 @@ class RunOptions(TypedDict, total=False):
 class StateSpace(driver.Estimator):
     """A model with the methods of a Kalman filter. A subclass supplies `_stages`."""
 
+    _state_type = KalmanState
     _result_type = KalmanResult
     _data = ("y", "inputs")
     _keepable = ("predicted_mean", "predicted_cov", "gain")
@@ -73,14 +74,7 @@ class StateSpace(driver.Estimator):
                 first, with `at`.
             TypeError: If `state` is not a `KalmanState`.
         """
-        check_state(state, KalmanState)
-        sample = Samples(series("y", y, checks.not_infinite), _admit_inputs(inputs))
-        if len(shape := np.shape(sample.y)) > 1:
-            raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
-        labels = continued(state, of_rows(y=y, inputs=inputs))
-        out = driver.step(self, owned(state), sample, checks.kept(keep, self._keepable))
-        labelled(out[0], labels)
-        return failure.heard_step(out, self, state, sample)
+        return failure.checked_step(self, state, *self._admit_sample(y, inputs), keep)
 
     def run(
         self,
@@ -301,6 +295,13 @@ class StateSpace(driver.Estimator):
         return failure.heard(
             smoother.sample_posterior(self, owned(key), data), self, None, data
         ).mean
+
+    @partial_method
+    def _admit_sample(self, y: Any, inputs: Any = None) -> tuple[Samples, Labels]:
+        sample = Samples(series("y", y, checks.not_infinite), _admit_inputs(inputs))
+        if len(shape := np.shape(sample.y)) > 1:
+            raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
+        return sample, of_rows(y=y, inputs=inputs)
 
     def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
         y, u = data.y, data.inputs

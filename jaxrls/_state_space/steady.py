@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .._base import ArrayLike, as_matrix, at_precision, checks, common_dtype, per_step, unwrap
+from .._base.keywords import Place
 from .._base.labels import Labels
 from .._execution import compiled
-from .._filtering.driver import names_in, stages_of
+from .._filtering.driver import keywords_of, names_in, stages_of
 from .._math import riccati
 from .linear import SteadyStages
 from .model import StateSpace
@@ -42,6 +43,11 @@ class SteadyKalman(StateSpace):
 
     def _names(self, labels: Labels) -> Sequence[str]:
         return names_in(self.model, labels)
+
+    def _keywords(self) -> dict[str, Place]:
+        """Those that its gain does not depend on."""
+        places = keywords_of(self.model)
+        return {x: ("model", *places[x]) for x in ("control", "feedthrough") if x in places}
 
     def _stages(self) -> SteadyStages:
         linear = stages_of(self.model)

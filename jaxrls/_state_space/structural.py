@@ -1,6 +1,7 @@
 """A Kalman model that is the sum of named parts."""
 
 import abc
+import collections
 import functools
 import operator
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from .._base import (
     per_step,
     replace,
 )
+from .._base.keywords import Place, keywords_in
 from .._base.labels import Labels
 from .._base.parameters import check, unwrap
 from .._execution import Pattern
@@ -270,6 +272,17 @@ class Structural(StateSpace):
 
     def _names(self, labels: Labels) -> list[str]:
         return regressors.state_labels(self.parts, self.state_names)
+
+    def _keywords(self) -> dict[str, Place]:
+        """Each argument goes by its part's name and its own, and by its own if no other has it."""
+        places = {
+            (part.name, name): ("parts", i, *place)
+            for i, part in enumerate(self.parts)
+            for name, place in keywords_in(part).items()
+        }
+        counts = collections.Counter(name for _, name in places)
+        alone = {name: place for (_, name), place in places.items() if counts[name] == 1}
+        return alone | {"_".join(names): place for names, place in places.items()}
 
     def _ahead(self, rows: Any, steps: int) -> StateSpace:
         if not any(isinstance(part, Regression) for part in self.parts):

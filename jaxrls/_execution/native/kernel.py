@@ -1,6 +1,6 @@
 """Lay a batch of series out over vector lanes and cores, and call its code from XLA."""
 
-import contextlib
+import functools
 import math
 import os
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..jaxprs import Batch
-from ..scalar import Plan, Program, TooLarge, Unrolling, Unsupported, translate
+from ..scalar import Program, Unsupported, plans, translate
 from ..scalar.program import FLOAT64, Scope, walk
 from . import linker
 from .logarithm import logarithm
@@ -20,17 +20,6 @@ from .printer import Printer
 
 #: No program of more instructions than this is given to LLVM, whose time grows faster than that.
 BUDGET = 150_000
-#: The ways to translate, each tried if the last gave too large a program. One series does better
-#: to put its rows in the lanes, sooner than a batch that has them filled already. Brief work
-#: begins with the third, since the rare arms are most of the code.
-_FOR_LANES, _FOR_ONE = Unrolling(196, 1000, 16), Unrolling(64, 1000, 16)
-_RARE, _COMPACT = Unrolling(36, 250, 4), Unrolling(8, 16, 1)
-PLANS = (
-    Plan(_FOR_LANES, _RARE, 100_000),
-    Plan(_FOR_ONE, _RARE, 100_000),
-    Plan(_FOR_ONE, _COMPACT, 100_000),
-    Plan(_COMPACT, _COMPACT, 150_000),
-)
 #: Fewer operations than this, in all, are over before another thread has woken.
 WORTH_A_THREAD = 200_000
 #: Brief work of fewer than this takes no longer than a call does, however it is compiled.
@@ -54,7 +43,8 @@ def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
     levels = batch or ((1, (False,) * len(jaxpr.invars)),)
     sizes = [size for size, _ in levels]
-    program = _translated(jaxpr, PLANS[2 if brief else 0 if max(sizes) >= 8 else 1 :])
+    ways = plans.FOR_LESS_CODE if brief else plans.FOR_ONE if max(sizes) < 8 else plans.FOR_A_BATCH
+    program = plans.first_that_fits(ways, functools.partial(translate, jaxpr, {"log": logarithm}))
     used = [buffer.detail for buffer in program.arguments]
     across = sizes.index(max(sizes))
     series, (total, in_rows) = math.prod(sizes), _operations(program.top)
@@ -65,9 +55,7 @@ def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool
     buffers = [*program.arguments, *program.results]
     mapped = [[maps[i] for _, maps in levels] for i in used] + [sizes] * len(program.results)
     strides = [_strides(x.size, sizes, maps) for x, maps in zip(buffers, mapped, strict=True)]
-    printer = Printer(program, width, [x[across] for x in strides], linker.vector_bytes())
-    if (count := len(printer.lines)) > BUDGET:
-        raise Unsupported(f"it has {count:,} instructions, past the budget of {BUDGET:,}")
+    printer, declared = printed(program, width, [x[across] for x in strides])
 
     units = math.prod(sizes) // sizes[across] * (sizes[across] // width)
     workers, scratch = min(workers, units), program.scratch * width
@@ -78,9 +66,8 @@ def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool
     lengths = [x.size * x.dtype.itemsize for x in shapes]
     steps = [[n * x.dtype.itemsize for n in row] for x, row in zip(buffers, strides, strict=True)]
     text = _MODULE.format(
-        declared="\n".join(sorted(printer.declared)),
+        declared=declared,
         huge=f"[{len(shapes)} x i64] [{_integers([n * (n >= HUGE) for n in lengths])}]",
-        bits=8 * linker.vector_bytes(),
         body="\n".join([*_pointers(sizes, across, steps), *printer.lines]),
         blocks=sizes[across] // width,
         width=width,
@@ -89,15 +76,17 @@ def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool
     )
     optimized &= not brief or series * total >= WORTH_OPTIMIZING
     call = jax.ffi.ffi_call(linker.target_for(text, optimized), shapes)
-    summary = f"{count:,} instructions; lanes: {width}; threads: {workers}"
+    summary = f"{len(printer.lines):,} instructions; lanes: {width}; threads: {workers}"
     return Kernel(lambda *args: list(call(*(args[i] for i in used)))[:-1], summary)
 
 
-def _translated(jaxpr: Any, plans: Sequence[Plan]) -> Program:
-    for plan in plans[:-1]:
-        with contextlib.suppress(TooLarge):
-            return translate(jaxpr, plan, {"log": logarithm})
-    return translate(jaxpr, plans[-1], {"log": logarithm})
+def printed(program: Program, width: int, strides: Sequence[int]) -> tuple[Printer, str]:
+    """Its lines, unless they are too many, and what must be declared for them."""
+    printer = Printer(program, width, strides, linker.vector_bytes())
+    if (count := len(printer.lines)) > BUDGET:
+        raise Unsupported(f"it has {count:,} instructions, past the budget of {BUDGET:,}")
+    attributes = _ATTRIBUTES.format(bits=8 * linker.vector_bytes())
+    return printer, "\n".join([*sorted(printer.declared), attributes])
 
 
 def _width(program: Program, series: int) -> int:
@@ -152,11 +141,13 @@ def _integers(values: Sequence[int]) -> str:
     return ", ".join(f"i64 {n}" for n in values)
 
 
+_ATTRIBUTES = (
+    'attributes #0 = {{ nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm" }}'
+)
 _MODULE = """
 {declared}
 declare ptr @jaxrls_dispatch(ptr, ptr, i64, i64, i64, i64, i64, ptr)
 @huge = private constant {huge}
-attributes #0 = {{ nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm" }}
 
 define private void @series(ptr %data, ptr noalias %scratch, i64 %row, i64 %first) #0 {{
 start:

@@ -1,4 +1,4 @@
-"""From LLVM's text to a target that XLA can call. This is the only use of llvmlite."""
+"""From LLVM's text to code that XLA or Python can call. This is the only use of llvmlite."""
 
 import ctypes
 import functools
@@ -6,6 +6,7 @@ import hashlib
 import pathlib
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -74,16 +75,29 @@ def _dispatcher() -> int:
     return _link("dispatch", text, 0, "jaxrls_dispatch", imports)
 
 
-def target_for(text: str, optimized: bool = True) -> str:
-    """The name under which XLA finds the `handler` of this module.
+def _name(text: str) -> str:
+    """It comes from the code, so that JAX's persistent cache can never call another program."""
+    return f"jaxrls_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
 
-    It comes from the code, so that JAX's persistent cache can never call another program.
-    """
-    name = f"jaxrls_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    level = int(optimized and not jax.config.values["jax_disable_most_optimizations"])
+
+def _level(optimized: bool) -> int:
+    return int(optimized and not jax.config.values["jax_disable_most_optimizations"])
+
+
+def target_for(text: str, optimized: bool = True) -> str:
+    """The name under which XLA finds the `handler` of this module."""
     with _lock:
-        if name not in _linked:
-            address = _link(name, text, level, "handler", {"jaxrls_dispatch": _dispatcher()})
+        if (name := _name(text)) not in _linked:
+            imports = {"jaxrls_dispatch": _dispatcher()}
+            address = _link(name, text, _level(optimized), "handler", imports)
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     return name
+
+
+def function_for(text: str) -> Callable[[Any], int]:
+    """The `entry` of this module. It keeps the GIL, which it might take far longer to get back."""
+    with _lock:
+        return ctypes.PYFUNCTYPE(ctypes.c_int32)(
+            _link(_name(text), text, _level(True), "entry", {})
+        )

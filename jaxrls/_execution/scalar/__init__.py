@@ -1,20 +1,20 @@
 """From a jaxpr to a program of scalars, loops and branches. It knows no back end."""
 
 from .arithmetic import is_elementwise
-from .builder import Plan, Unrolling
+from .in_place import REFUSED, translate_in_place
 from .program import Program, TooLarge, Unsupported
 from .spelling import spelled_out
 from .translate import RARE, constant_entries, translate
 
 __all__ = [
     "RARE",
-    "Plan",
+    "REFUSED",
     "Program",
     "TooLarge",
-    "Unrolling",
     "Unsupported",
     "constant_entries",
     "is_elementwise",
     "spelled_out",
     "translate",
+    "translate_in_place",
 ]

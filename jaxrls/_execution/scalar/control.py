@@ -75,6 +75,15 @@ def branch(
     return _passed(b, usual, held, join, first, second)
 
 
+def overwrite(b: Builder, old: list[Tensor], new: list[Tensor]) -> None:
+    """Write each new value to the buffer of the old, as if at once."""
+    held = [x if x.size > b.small else None for x in old]
+    new = [stored(b, x) if own else x for own, x in zip(held, new, strict=True)]
+    for own, entries in zip(old, _assign(b, held, new), strict=True):
+        if entries is not None:
+            write(b, own, table(b, own.shape, own.dtype, entries))
+
+
 def _assign(b: Builder, held: list[Tensor | None], values: list[Tensor]) -> list[Any]:
     """Write the values that are `held` to their buffers, as if at once. Give the rest's entries."""
     pairs = list(zip(held, values, strict=True))

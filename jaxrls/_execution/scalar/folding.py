@@ -32,6 +32,10 @@ def simplified(b: Any, op: str, dtype: np.dtype, args: tuple[Node, ...]) -> Node
     """
     if (rule := _RULES.get(op)) and (node := rule(b, dtype, *args)):
         return node
+    if op in COMPARISONS and args[0] is args[1] and args[0].dtype.kind != "f":
+        return b.constant(op in ("eq", "le", "ge"), BOOL)
+    if op in ("max", "min") and args[0] is args[1]:
+        return args[0]
     if op in EXACT and args[0].value is not None and args[-1].value is not None:
         with np.errstate(all="ignore"):
             return b.constant(EXACT[op](*(x.value for x in args)), dtype)

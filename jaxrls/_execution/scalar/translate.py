@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..jaxprs import interpret
+from ..jaxprs import avals_of, interpret
 from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder, Plan, Unrolling
 from .memory import lay_out
-from .program import BOOL, Program, Unsupported
+from .program import BOOL, TYPES, Program, Unsupported
 from .schedule import schedule
 from .tensors import Tensor
 
@@ -31,17 +31,22 @@ RULES: dict[str, Callable] = {
 }
 
 
-def translate(jaxpr: Any, plan: Plan, expansions: Mapping[str, Callable]) -> Program:
+def translate(jaxpr: Any, expansions: Mapping[str, Callable], plan: Plan) -> Program:
     """The program of a jaxpr that closes over nothing. Raises `Unsupported` if it has none."""
     b = Builder(plan, expansions)
-    arguments, results = (
-        [tensors.allocated(b, v.aval.shape, v.aval.dtype, kind, i) for i, v in enumerate(variables)]
-        for kind, variables in (("argument", jaxpr.invars), ("result", jaxpr.outvars))
-    )
-    for result, x in zip(results, _run(b, jaxpr, arguments), strict=True):
+    arguments, results = buffers(b, jaxpr.invars, "argument"), buffers(b, jaxpr.outvars, "result")
+    for result, x in zip(results, run(b, jaxpr, arguments), strict=True):
         tensors.write(b, result, x)
-    buffers: Any = ([x.buffer for x in xs] for xs in (arguments, results))
-    program = Program(b.top, *buffers)
+    return finished(b, arguments, results)
+
+
+def buffers(b: Builder, variables: Sequence[Any], kind: str) -> list[Tensor]:
+    numbered = enumerate(avals_of(variables))
+    return [tensors.allocated(b, x.shape, x.dtype, kind, i) for i, x in numbered]
+
+
+def finished(b: Builder, arguments: list[Any], results: list[Any]) -> Program:
+    program = Program(b.top, [x.buffer for x in arguments], [x.buffer for x in results])
     schedule(program)
     lay_out(program)
     return program
@@ -52,11 +57,11 @@ def constant_entries(function: Callable, *args: Any) -> np.ndarray:
     fully = Unrolling(np.inf, np.inf, 1)
     b, closed = Builder(Plan(fully, fully, 100_000), {}), jax.make_jaxpr(function)(*args)
     given = [tensors.allocated(b, x.shape, x.dtype) for x in closed.in_avals]
-    (x,) = _run(b, closed, given)
+    (x,) = run(b, closed, given)
     return np.array([node.value for node in tensors.entries_of(b, x)], float).reshape(x.shape)
 
 
-def _run(b: Builder, jaxpr: Any, args: Sequence[Tensor]) -> list[Tensor]:
+def run(b: Builder, jaxpr: Any, args: Sequence[Tensor]) -> list[Tensor]:
     equation, constant = (functools.partial(f, b) for f in (_equation, tensors.constant))
     return interpret(jaxpr, args, equation, constant)
 
@@ -65,12 +70,14 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     name = eqn.primitive.name
     if name in IDENTITIES:
         return args
+    if eqn.effects and name not in ("scan", "cond"):
+        raise Unsupported(f"it uses {name}, which has a side effect")
     with b.at(b.home(args)):
         # What every round of a loop reads whole is worked out once, before it.
         if name != "dynamic_slice":
             args = [tensors.stored(b, x) if x.cost and _in_loop(b, x) else x for x in args]
         if name in ("scan", "cond"):
-            return getattr(control, name)(b, functools.partial(_run, b), eqn, args)
+            return getattr(control, name)(b, functools.partial(run, b), eqn, args)
         if name == "select_n" and (chosen := _whole_choice(b, eqn, *args)):
             return chosen
         return by_rule(b, eqn, args)
@@ -79,7 +86,8 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
 def by_rule(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     """The results of an equation that is no loop and no branch."""
     name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
-    tensors.real_type(out.dtype)
+    if out.dtype not in (*TYPES, np.complex64, np.complex128):
+        raise Unsupported(f"it uses {name} for {out.dtype} values")
     if rule := RULES.get(name):
         found: Any = rule(b, out, *args, **params)
         return found if eqn.primitive.multiple_results else [found]

@@ -1,0 +1,44 @@
+"""Copy what a step is given into its memory, if that can be done with no thought.
+
+Each function here makes a `put(value)`, which says whether it could. If not, the value goes the way
+of every other call's data, and is converted, or refused, there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+Put = Callable[[Any], bool]
+_NUMBERS = np.float32, np.float64, np.complex64, np.complex128, np.int32, np.int64, np.bool_
+
+
+def into(memory: np.ndarray) -> Put:
+    """It takes no type that would raise the precision, and none with labels or a mask."""
+    shape, canonical = memory.shape, jax.dtypes.canonicalize_dtype
+    types = {kind for kind in _NUMBERS if np.can_cast(canonical(kind), memory.dtype)}
+    dtypes, numbers = set(map(np.dtype, types)), {float, int, *types}
+    ndarray, rows = np.ndarray, {list, *numbers}
+
+    def put(x: Any) -> bool:
+        if type(x) is ndarray:
+            fits = x.shape == shape and x.dtype in dtypes
+        elif type(x) in numbers:
+            fits = not shape
+        elif type(x) in (list, tuple) and x and type(x[0]) in rows:
+            x = np.array(x)
+            fits = x.shape == shape and x.dtype.kind in "fi"
+        else:
+            return isinstance(x, jax.Array) and put(np.asarray(x))
+        if fits:
+            memory[...] = x
+        return fits
+
+    return put
+
+
+def only(value: Any) -> Put:
+    """For what is no array: None, or the fields to keep."""
+    value = value.copy() if isinstance(value, list | set) else value
+    return lambda x: type(x) is type(value) and x == value
