@@ -1,6 +1,8 @@
 """Kalman filters: against dynamax, statsmodels and filterpy."""
 
 import functools
+import sys
+import time
 import warnings
 
 import jax
@@ -196,3 +198,13 @@ def many_fits():
 
     ours = functools.partial(jax.jit(ours), ys)
     return Race(ours, theirs, len(ys), on_one_core(ours), tolerance=1e-2, rounds=20)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    import dynamax.linear_gaussian_ssm.inference as _  # noqa: F401
+
+    *matrices, y = jax.block_until_ready(problem(4, 2, 1000))
+    kf, start = model(*matrices), time.perf_counter()
+    outputs = our_filter(kf, y) if sys.argv[1] == "ours" else their_filter(*matrices, y)
+    print(float(outputs[2]), time.perf_counter() - start)

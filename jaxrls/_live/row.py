@@ -40,17 +40,16 @@ class RowLayout(NamedTuple):
 class Row:
     """Stands for a result, which it becomes when it is copied, pickled or mapped over."""
 
-    __slots__ = ("fields", "like", "memory")
-    fields: Mapping
-    like: Any
+    __slots__ = ("layout", "memory")
+    layout: RowLayout
     memory: bytearray
 
     def whole(self) -> Any:
-        return replace(self.like, **{name: getattr(self, name) for name in self.fields})
+        return replace(self.layout.like, **{x: getattr(self, x) for x in self.layout.fields})
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return type(self.like)
+        return type(self.layout.like)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.whole(), name)
@@ -67,9 +66,9 @@ class Row:
 
 def _field(name: str) -> property:
     def read(row: Row) -> Any:
-        if name not in row.fields:
-            return getattr(row.like, name)
-        shape, dtype, at = row.fields[name]
+        if (place := row.layout.fields.get(name)) is None:
+            return getattr(row.layout.like, name)
+        shape, dtype, at = place
         array = np.ndarray(shape, dtype, row.memory, at)
         return array if shape else array[()]
 

@@ -4,13 +4,14 @@ Each function here makes a `put(value)`, which says whether it could. If not, th
 of every other call's data, and is converted, or refused, there.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-Put = Callable[[Any], bool]
+Put = Callable[..., bool]
 _NUMBERS = np.float32, np.float64, np.complex64, np.complex128, np.int32, np.int64, np.bool_
 
 
@@ -42,3 +43,11 @@ def only(value: Any) -> Put:
     """For what is no array: None, or the fields to keep."""
     value = value.copy() if isinstance(value, list | set) else value
     return lambda x: type(x) is type(value) and x == value
+
+
+def in_turn(puts: Sequence[Put]) -> Put:
+    """One that takes a value for each. A loop would cost as much as one or two of them."""
+    first, last = puts[0], puts[-1]
+    if len(puts) < 3:
+        return first if len(puts) == 1 else lambda a, b: first(a) and last(b)
+    return lambda *values: all(map(operator.call, puts, values))

@@ -75,8 +75,8 @@ class Stream:
         self._state, self._labels = jax.tree.map(_copy, state), labels_of(state)
         self._signature = inspect.signature(type(model).step)
         self._ports: dict[tuple, Port] = {}
-        #: For each count of arguments and their keywords: the last port, and a `put` for each.
-        self._usual: dict[tuple, tuple[Port, list[slots.Put]]] = {}
+        #: For each count of arguments and their keywords: the last port, and what fills it.
+        self._usual: dict[object, tuple[Port, slots.Put]] = {}
 
     @property
     def model(self) -> StateSpace | RLS | LMS:
@@ -115,18 +115,19 @@ class Stream:
             UserWarning: If the row is not `ok`.
         """
         try:
-            port, puts = self._usual[(len(data), *named)]
-            for put, x in zip(puts, (*data, *named.values())):  # noqa: B905
-                if not put(x):
-                    raise LookupError
-        except (LookupError, ValueError, TypeError, OverflowError):
-            port = None
-        if port is None or (status := port.call()) == REFUSED:
+            # Most calls have no keywords, and the least work here is a tenth of a step.
+            port, put = self._usual[(len(data), *named) if named else len(data)]
+            status = (
+                port.call() if (put(*data, *named.values()) if named else put(*data)) else REFUSED
+            )
+        except (KeyError, ValueError, TypeError, OverflowError, RuntimeWarning):
+            status = REFUSED
+        if status == REFUSED:
             port, status = self._step_with_care(data, named)
         if status:
             checks.warn(f"The result is not ok: {port.causes[status - 1]}.")
         row: Any = Row()
-        row.memory, (row.like, row.fields, _) = port.row.copy(), port.layout
+        row.memory, row.layout = port.row.copy(), port.layout
         return row
 
     def __repr__(self) -> str:
@@ -151,8 +152,9 @@ class Stream:
         given = {name: as_numbers(name, x) for name, x in values.items() if name not in absent}
 
         port = self._port(given, tuple(places.items()), keep)
-        for name, memory in port.given.items():
-            memory[...] = given[name]
+        with np.errstate(over="ignore"):  # The infinity is refused.
+            for name, memory in port.given.items():
+                memory[...] = given[name]
         if (status := port.call()) == REFUSED:
             self._refuse(port.given, tuple(places.items()))
         if port.state is not self._state:
@@ -160,7 +162,8 @@ class Stream:
         puts = [
             slots.into(port.given[k]) if k in given else slots.only(x) for k, x in values.items()
         ]
-        self._labels, self._usual[(len(data), *named)] = labels, (port, puts)
+        self._usual[(len(data), *named) if named else len(data)] = port, slots.in_turn(puts)
+        self._labels = labels
         return port, status
 
     def _port(self, given: dict[str, Any], places: Places, keep: tuple[str, ...]) -> Port:
