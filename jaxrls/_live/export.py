@@ -111,7 +111,7 @@ def _precision(data: dict[str, Any], model: Any, state: Any) -> np.dtype:
 def _rounded(name: str, tree: Any, real: np.dtype) -> Any:
     def cast(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
-            return x
+            return jax.device_put(np.asarray(x)) if getattr(x, "dtype", None) == np.int64 else x
         with np.errstate(over="ignore", under="ignore"):
             found = np.asarray(x).astype(
                 np.promote_types(real, "F") if np.iscomplexobj(x) else real
@@ -119,7 +119,7 @@ def _rounded(name: str, tree: Any, real: np.dtype) -> Any:
         if np.any(np.isinf(found) & np.isfinite(x)):
             fix = "Rescale it, or pass a sample in float64."
             raise ValueError(f"{name} holds a value beyond the range of {real}. {fix}")
-        return found
+        return jax.device_put(found)
 
     return labelled(jax.tree.map(cast, tree), labels_of(tree))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import PerStep, at_precision, common_dtype, per_step
+from .._base import PerStep, at_precision, checks, common_dtype, per_step
 from .._base.keywords import Place, value_at, with_value
 from .._execution import Recurrence, compiled
 from .._filtering import driver, failure
@@ -56,7 +56,8 @@ def _traced(structure: Any, types: tuple, places: Places, keep: tuple, _x64: boo
         after, row = driver.split(driver.result(model, job, sweep))
         causes[:] = *faults, failure.VAGUE
         # A state that has broken down is no fault of the sample's.
-        return job.valid | faults[failure.BROKEN], after, row, _status(row.ok, [*faults.values()])
+        valid = (job.valid | faults[failure.BROKEN]) & checks.not_infinite("y", job.samples.y)
+        return valid, after, row, _status(row.ok, [*faults.values()])
 
     shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
     return Step(Recurrence(compiled(advance), *structure.unflatten(shapes)), causes)

@@ -9,7 +9,7 @@ from ..jaxprs import only
 from . import control, tensors
 from .builder import Builder, Plan
 from .program import Program, Scope
-from .translate import buffers, finished, run
+from .translate import buffers, check_rules, finished, run
 
 #: The status of a step that was not taken.
 REFUSED = -1
@@ -27,6 +27,7 @@ def translate_in_place(
     The last of `given` become constants, if their values are `known`. The state is among the
     program's results. Unless the step is valid, only the status is written.
     """
+    check_rules(jaxpr)
     b, unknown = Builder(plan, expansions), len(jaxpr.invars) - len(known)
     arguments = buffers(b, jaxpr.invars[states:unknown], "argument")
     results = buffers(b, jaxpr.outvars[1:], "result")

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..jaxprs import avals_of, interpret
+from ..jaxprs import CALLS, avals_of, interpret, nested
 from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder, Plan, Unrolling
 from .memory import lay_out
@@ -40,6 +40,14 @@ def translate(jaxpr: Any, expansions: Mapping[str, Callable], plan: Plan) -> Pro
     return finished(b, arguments, results)
 
 
+def check_rules(jaxpr: Any) -> None:
+    """Name every primitive that has no rule, rather than the first thing that one leads to."""
+    known = {*RULES, *IDENTITIES, *CALLS, "cond", "scan", "stop_gradient"}
+    names = {eqn.primitive.name for eqn in nested(jaxpr)} - known
+    if lacking := sorted(x for x in names if not arithmetic.is_elementwise(x)):
+        raise Unsupported(f"it uses {', '.join(lacking)}")
+
+
 def buffers(b: Builder, variables: Sequence[Any], kind: str) -> list[Tensor]:
     numbered = enumerate(avals_of(variables))
     return [tensors.allocated(b, x.shape, x.dtype, kind, i) for i, x in numbered]
@@ -70,8 +78,6 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     name = eqn.primitive.name
     if name in IDENTITIES:
         return args
-    if eqn.effects and name not in ("scan", "cond"):
-        raise Unsupported(f"it uses {name}, which has a side effect")
     with b.at(b.home(args)):
         # What every round of a loop reads whole is worked out once, before it.
         if name != "dynamic_slice":
