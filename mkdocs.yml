@@ -17,6 +17,7 @@ nav:
       - Forecasting and panels: forecasting.md
       - Tracking: tracking.md
       - Learning: learning.md
+      - Running live: live.md
       - Batches, devices and clusters: scaling.md
       - Saving: saving.md
       - Migrating: migrating.md
