@@ -125,9 +125,8 @@ def _admit_cov_type(cov_type: Any, lags: Any) -> tuple[str | None, int | None]:
         fix = "Give both or neither. A usual choice of lags is 4 (T / 100)^(2/9), rounded down."
         got = f"cov_type={cov_type!r} and lags={lags}"
         raise ValueError(f'lags goes with cov_type="HAC", but got {got}. {fix}')
-    return None if cov_type == KINDS[0] else cov_type, lags if lags is None else checks.count(
-        "lags", lags, 0
-    )
+    lags = None if lags is None else checks.count("lags", lags, 0)
+    return None if cov_type == KINDS[0] else cov_type, lags
 
 
 def _warn_of_lost_rows(data: Samples) -> None:

@@ -1,6 +1,5 @@
 """The result of `lstsq`. It keeps the rows that were solved, and works out the rest from them."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +11,9 @@ from .._base.labels import labelled, labels_of
 from .._execution import compiled, over_batch, staged
 from .._filtering.gaussian import to_belief
 from .._filtering.state import Carry
+from .._math.belief import concentrated, log_density
 from .._math.constrained import Surface
-from .._math.numerics import abs2, divide, root, scaled
+from .._math.numerics import abs2, root, scaled
 from .._math.qr import QR
 from .._math.sandwich import Sandwich
 from .._math.solve import solve
@@ -163,12 +163,9 @@ def _data_of(fit: LstsqResult) -> _Data:
 def _loglik(fit: LstsqResult) -> Array:
     def one(fit: LstsqResult) -> Array:
         (_, errors, w), count = _data_of(fit), fit._rows()
-        halves, squares = 2 if jnp.iscomplexobj(errors) else 1, w @ abs2(errors)
-        # An exact fit has no best noise level, so give it the least that there is.
-        level = jnp.maximum(divide(squares, count), jnp.finfo(w.dtype).tiny)
-        misfit = jnp.where(fit._given_noise == ESTIMATED, count * (jnp.log(level) + 1), squares)
         spread = fit._log_det - jnp.log(jnp.where(w > 0, w, 1)).sum()
-        loglik = -halves / 2 * (misfit + spread + count * math.log(2 * math.pi / halves))
+        sums, estimated = (errors, spread, w @ abs2(errors), count), fit._given_noise == ESTIMATED
+        loglik = jnp.where(estimated, concentrated(*sums), log_density(*sums))
         return jnp.where(fit.ok, loglik, jnp.nan).reshape(fit.noise_var.shape)
 
     return over_batch(one, fit, fit.ok.ndim)

@@ -39,10 +39,8 @@ class Chart:
         pieces = jax.tree.leaves(learned, _is_constrained)
         self.kinds = np.concatenate([_kinds(piece).ravel() for piece in pieces])
         sizes = np.array([_raw(piece).size for piece in pieces])
-        size_of_own, plain = (
-            np.repeat(sizes, sizes),
-            (self.kinds == PLAIN) & ~_inside(learned, _is_layer),
-        )
+        size_of_own = np.repeat(sizes, sizes)
+        plain = (self.kinds == PLAIN) & ~_inside(learned, _is_layer)
         no_larger = np.searchsorted(np.sort(size_of_own[plain]), size_of_own, side="right")
         self.measured = plain & (no_larger <= MEASURED)
         self.of_rule = _inside(learned, lambda x: isinstance(x, Rule))
@@ -65,9 +63,8 @@ class Chart:
 
 
 def _is_constrained(x: Any) -> bool:
-    return isinstance(x, Positive | UnitInterval | Polynomial | Covariance) and bool(
-        jax.tree.leaves(x)
-    )
+    kinds = Positive | UnitInterval | Polynomial | Covariance
+    return isinstance(x, kinds) and bool(jax.tree.leaves(x))
 
 
 def _is_layer(x: Any) -> bool:

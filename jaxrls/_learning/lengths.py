@@ -19,6 +19,11 @@ def takes_padding(loss: Any) -> bool:
     return any(loss is x for x in (None, losses.nll, losses.prediction_error, losses.residual))
 
 
+def is_ours(model: Any, method: str) -> bool:
+    """Whether that method is the library's. A subclass may have one of its own."""
+    return getattr(getattr(type(model), method, None), "__module__", "").startswith("jaxrls.")
+
+
 def fit_any_length(call: Callable, model: Any, loss: Any, data: tuple, named: dict) -> tuple:
     """`call` of these arguments, which are padded if the loss is known to allow that."""
     # A refusal is made again below, where it names the caller's own shapes.
@@ -37,8 +42,7 @@ def _series(model: Any, loss: Any, data: tuple, named: dict) -> dict[str, Any] |
     """The data by name, unless a user's own code would see it, or a value is learned by sample."""
     if not isinstance(model, Estimator) or not takes_padding(loss):
         return None
-    methods = getattr(type(model), "loss", None), getattr(type(model), "run", None)
-    ours = all(getattr(x, "__module__", "").startswith("jaxrls.") for x in methods)
+    ours = is_ours(model, "loss") and is_ours(model, "run")
     learned = jax.tree.leaves(per_step.rows_of(partition(model)[0]))
     series = named_data(model, *data, **named)
     whole = len(series) == len(data) + len(named) and series.get("y") is not None

@@ -25,6 +25,7 @@ from .._state_space.regressors import coefficients_in
 from .._state_space.structural import Structural
 from .batches import Batches, with_own_rows
 from .chart import LOG, LOGIT, PLAIN, UNUSED, Chart
+from .lengths import is_ours
 
 #: The gradient by this many values costs no more forwards than backwards.
 FEW = 8
@@ -48,9 +49,8 @@ class Objective:
         self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
         survey: tuple = self._survey() if self.kind is losses.nll else (None, -np.inf)
         self.measurements, self.floor = survey
-        #: Whether the loss is known to be a likelihood. A subclass may have one of its own.
-        own = getattr(getattr(type(model), "loss", None), "__module__", "").startswith("jaxrls.")
-        self.is_likelihood = self.kind is losses.nll and (loss is not None or own)
+        is_known = loss is not None or is_ours(model, "loss")
+        self.is_likelihood = self.kind is losses.nll and is_known
         self.forwards = self._goes_forwards()
         #: A first fit is mostly compiling, so it counts as it goes, and needs no run of its own.
         self.counts = self.forwards and self.is_likelihood and isinstance(model, StateSpace)
@@ -74,14 +74,12 @@ class Objective:
         """The count of what a likelihood `scored`; and its regression's means and variances."""
         model = unwrap(self.params(x))
         alone = isinstance(model, Structural) and self.is_likelihood and not self.pooled
-        places = coefficients_in(model.parts) if alone else []
-        if self.is_likelihood and scored is None:
-            scored = self._scored(model)
-        if not places:
-            return scored, None
-        state = model.run(*self.data[0], **self.data[1]).state
-        moments = state.mean, diagonal(state.cov)
-        return scored, tuple(jnp.concatenate([x[where] for where in places]) for x in moments)
+        if not (places := coefficients_in(model.parts) if alone else []):
+            return self._scored(model) if self.is_likelihood and scored is None else scored, None
+        out = with_own_constants(model.run, *self.data[0], **self.data[1])
+        moments = out.state.mean, diagonal(out.state.cov)
+        coefficients = tuple(jnp.concatenate([x[where] for where in places]) for x in moments)
+        return out.scored.sum(dtype=x.dtype), coefficients
 
     def params(self, x: Float[Array, " p"]) -> Any:
         return eqx.combine(self.unravel(x), self.fixed)

@@ -69,10 +69,8 @@ def on_minibatches(
         )
         sized = search(quiet._replace(max_steps=200), chart.from_raw(raw), "prepare")
         raw, unit = chart.to_raw(sized.best.x), jnp.where(chart.measured, sized.unit, chart.unit)
-        progress, scale = (
-            progress._replace(unit=unit),
-            chart.unravel(jnp.where(chart.measured, unit, 1)),
-        )
+        progress = progress._replace(unit=unit)
+        scale = chart.unravel(jnp.where(chart.measured, unit, 1))
         in_units = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
         adam = optax.adam(optax.cosine_decay_schedule(0.1, problem.max_steps), b2=0.99)
         optimizer = optax.chain(in_units, adam, in_units)

@@ -199,7 +199,7 @@ def _count(fit: FitResult) -> int:
     for x in jax.tree.leaves(partition(fit.params)[0], lambda x: isinstance(x, Covariance)):
         for shape in map(np.shape, jax.tree.leaves(x)):
             size = int(np.prod(shape[fit.ok.ndim :]))
-            count += (
-                size * (shape[-1] + 1) // (2 * shape[-1]) if isinstance(x, Covariance) else size
-            )
+            if isinstance(x, Covariance):  # Only one triangle.
+                size = size * (shape[-1] + 1) // (2 * shape[-1])
+            count += size
     return count

@@ -117,9 +117,8 @@ class Stream:
         try:
             # Most calls have no keywords, and the least work here is a tenth of a step.
             port, put = self._usual[(len(data), *named) if named else len(data)]
-            status = (
-                port.call() if (put(*data, *named.values()) if named else put(*data)) else REFUSED
-            )
+            fits = put(*data, *named.values()) if named else put(*data)
+            status = port.call() if fits else REFUSED
         except (KeyError, ValueError, TypeError, OverflowError, RuntimeWarning):
             status = REFUSED
         if status == REFUSED:

@@ -83,7 +83,7 @@ class Correction(NamedTuple):
     def loglik(self) -> Float[Array, "m *k"]:
         if self.terms is not None:
             return self.terms
-        return self._log_density(jnp.log(self.error_variance), self.squares, self.scored)
+        return log_density(self.error, jnp.log(self.error_variance), self.squares, self.scored)
 
     @property
     def total_loglik(self) -> Float[Array, ""]:
@@ -91,13 +91,23 @@ class Correction(NamedTuple):
         if self.terms is not None:
             return self.terms.sum()
         count = self.scored.sum(dtype=self.error_variance.dtype)
-        return self._log_density(log_of_product(self.error_variance), self.squares.sum(), count)
+        spread = log_of_product(self.error_variance)
+        return log_density(self.error, spread, self.squares.sum(), count)
 
-    def _log_density(self, log_variance: Array, squares: Array, count: Array) -> Array:
-        # A circular complex Gaussian is two real ones, each with half the variance.
-        halves = 2 if jnp.iscomplexobj(self.error) else 1
-        spread = log_variance + count.astype(squares.dtype) * math.log(2 * math.pi / halves)
-        return jnp.where(count, -halves / 2 * (spread + squares), 0)
+
+def log_density(like: Array, log_variance: Array, squares: Array, count: Array) -> Array:
+    """That of `count` Gaussian errors `like` these, from the sums of log v and of |e|² / v."""
+    # A circular complex Gaussian is two real ones, each with half the variance.
+    halves = 2 if jnp.iscomplexobj(like) else 1
+    spread = log_variance + count.astype(squares.dtype) * math.log(2 * math.pi / halves)
+    return jnp.where(count, -halves / 2 * (spread + squares), 0)
+
+
+def concentrated(like: Array, log_variance: Array, squares: Array, count: Array) -> Array:
+    """`log_density`, with the variances times the level that makes it largest."""
+    # An exact fit has no best level, so give it the least that there is.
+    level = jnp.maximum(divide(squares, count), jnp.finfo(squares.dtype).tiny)
+    return log_density(like, log_variance + count * jnp.log(level), count, count)
 
 
 class Belief(eqx.Module):

@@ -86,9 +86,9 @@ class CovarianceForm(BeliefForm):
 
     @property
     def identified(self) -> Bool[Array, ""]:
-        return (
-            ~(self.start.free.any(axis=-1) | self.start.blurred) if self.start else jnp.array(True)
-        )
+        if self.start is None:
+            return jnp.array(True)
+        return ~(self.start.free.any(axis=-1) | self.start.blurred)
 
     @property
     def ok(self) -> Bool[Array, ""]:

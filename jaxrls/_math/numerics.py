@@ -1,10 +1,12 @@
 """Arithmetic whose value and derivatives stay finite at zero, in any units."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import diagonal, eps
+from .._base import arrays_for, diagonal, eps
 from .._base.arrays import Tree
 from .._execution import loop, mended, scan, with_row, within_triangle
 
@@ -69,12 +71,16 @@ def length(x: Inexact[Array, "rows *n"]) -> Float[Array, "*n"]:
     return size * root(abs2(divide(x, size[None].astype(x.dtype))).sum(axis=0))
 
 
+def times(spread: Any, unit: Any) -> Any:
+    """The product, with finite derivatives. What is unknown or certain stays so, in any unit."""
+    xp = arrays_for(spread, unit)
+    finite = xp.where(xp.isinf(spread), 0, spread) * xp.where(xp.isinf(unit), 0, unit)
+    return xp.where(xp.isinf(spread) | (xp.isinf(unit) & (spread > 0)), xp.inf, finite)
+
+
 def scaled(spread: Float[Array, " n"], unit: Float[Array, " k"]) -> Float[Array, "n k"]:
-    """The outer product, where either side may be `inf`, with finite derivatives."""
-    a, b = spread[:, None], unit[None, :]
-    unbounded = jnp.isinf(a) | (jnp.isinf(b) & (a > 0))
-    finite = jnp.where(jnp.isinf(a), 0, a) * jnp.where(jnp.isinf(b), 0, b)
-    return jnp.where(unbounded, jnp.inf, finite)
+    """The outer product, by `times`."""
+    return jnp.asarray(times(spread[:, None], unit[None, :]))
 
 
 def straight_through(value: Tree, proxy: Tree) -> Tree:

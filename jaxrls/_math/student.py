@@ -35,9 +35,8 @@ def two_sided(t: Float[Array, "..."], dof: Float[Array, "..."]) -> Float[Array, 
 @two_sided.defjvp
 def _two_sided_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     t, dof = primals[0], jnp.minimum(primals[1], 1e15)
-    log_density = log_rising(dof / 2, np.array(0.5, t.dtype)) - (dof + 1) / 2 * jnp.log1p(
-        t**2 / dof
-    )
+    log_scale = log_rising(dof / 2, np.array(0.5, t.dtype))
+    log_density = log_scale - (dof + 1) / 2 * jnp.log1p(t**2 / dof)
     slope = -math.sqrt(2 / math.pi) * jnp.sign(t) * jnp.exp(log_density)
     return two_sided(*primals), slope * tangents[0]
 

@@ -26,6 +26,7 @@ from .groups import Groups, Names, texts
 
 NOT_OK = "Not ok, so NaN (run one by itself to see why)"
 NO_LOSS = "With no finite loss, so NaN (run one by itself to see why)"
+NO_INPUTS = "With an absent time or an empty X, though a filter's inputs cannot be missing"
 TOO_FEW = "With too few samples, or a regressor that adds nothing, so NaN where not identified"
 
 
@@ -85,15 +86,10 @@ class Job:
 
     def faults(self) -> dict[str, np.ndarray]:
         """The groups that can be seen to have no answer, by cause."""
-        faults, inputs = (
-            {"Without a fitted model, so NaN": ~self.fitted},
-            self.columns.get("inputs"),
-        )
-        if inputs is not None:
-            gaps = np.logical_or.reduceat(np.isnan(columns(inputs)).any(axis=1), self.groups.starts)
-            faults[
-                "With an absent time or an empty X, though a filter's inputs cannot be missing"
-            ] = gaps
+        faults = {"Without a fitted model, so NaN": ~self.fitted}
+        if (inputs := self.columns.get("inputs")) is not None:
+            gaps = np.isnan(columns(inputs)).any(axis=1)
+            faults[NO_INPUTS] = np.logical_or.reduceat(gaps, self.groups.starts)
         return faults
 
     def each(self, task: Task, models: Models | None = None) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from .._filtering.state import Carry, State, carry_of
 from .._math.belief import BeliefForm
 from .._math.constrained import free_part, with_free_part
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm
-from .._math.numerics import divide, root, scaled
+from .._math.numerics import divide, root, scaled, times
 from .._math.qr import QR
 from .._tables.columns import Path, columns, deviations
 
@@ -125,14 +125,14 @@ class RecursiveResult(Result):
 
         std = None if self.stderr is None else by_output(self.stderr)
         if std is None and self.cov is not None:
-            std = _times(deviations(self.cov)[:, :, None], columns(self._unit())[:, None])
+            std = times(deviations(self.cov)[:, :, None], columns(self._unit())[:, None])
         return Path(by_output(self.coef), std)
 
     def _prediction_std(self) -> np.ndarray | None:
         if not isinstance(self.state, RLSState):
             return None
         std: Any = super()._prediction_std()
-        return _times(std, by_row(self._unit(before=True), std))
+        return times(std, by_row(self._unit(before=True), std))
 
     def _unit(self, before: bool = False) -> np.ndarray:
         """What turns standard deviations into the data's units, by row and output."""
@@ -204,10 +204,3 @@ def stderr_of(carry: Carry) -> Float[Array, "n k"]:
 @functools.partial(compiled, static=["read"])
 def _read(carry: Carry, read: Callable[[Carry], Array]) -> Array:
     return over_batch(read, carry, carry.given_noise.ndim)
-
-
-def _times(std: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Their product. What is unknown or certain stays so, whatever the unit."""
-    xp = arrays_for(std, unit)
-    finite = xp.where(xp.isinf(std), 0, std) * xp.where(xp.isinf(unit), 0, unit)
-    return xp.where(xp.isinf(std) | (xp.isinf(unit) & (std > 0)), xp.inf, finite)

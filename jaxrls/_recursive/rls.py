@@ -1,7 +1,6 @@
 """Recursive least squares."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
@@ -43,9 +42,9 @@ from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
 from .._filtering.rule import Rule, as_rule
 from .._filtering.state import carry_of, check_state
-from .._math.belief import Correction
+from .._math.belief import Correction, concentrated
 from .._math.constrained import free_part
-from .._math.numerics import abs2, divide, scaled
+from .._math.numerics import abs2, scaled
 from . import blocks
 from .factor import Exponential, takes_a_factor
 from .model import Loss, Recursive, RunOptions
@@ -262,9 +261,6 @@ def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
     if errors.terms is not None:  # A robust rule has scored each error at the level of its time.
         pull = jnp.where(errors.terms == 0, 0, pull)
         return Loss(jnp.where(ok, -(errors.terms + halves / 2 * pull).sum(), jnp.nan), ok)
-    n = errors.scored.sum((0, 1)).astype(spread.dtype)
-    mean_square = divide(abs2(errors.standardized).sum((0, 1)), n)
-    # An exact fit has no best noise level, so give it the least that there is.
-    mean_square = jnp.maximum(mean_square, jnp.finfo(n.dtype).tiny)
-    fit = (n * (jnp.log(mean_square) + 1 + math.log(2 * math.pi / halves))).sum()
-    return Loss(jnp.where(ok, halves / 2 * ((spread - pull).sum() + fit), jnp.nan), ok)
+    count = errors.scored.sum((0, 1)).astype(spread.dtype)
+    sums = (spread - pull).sum((0, 1)), abs2(errors.standardized).sum((0, 1)), count
+    return Loss(jnp.where(ok, -concentrated(errors.error, *sums).sum(), jnp.nan), ok)

@@ -184,11 +184,8 @@ def smoothed(
 def result(
     job: Job, filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]
 ) -> SmoothResult:
-    ok, units = (
-        filtered.ok & until(job.count, sound, True).all(),
-        getattr(job.stages, "units", None),
-    )
-    if units is not None:
+    ok = filtered.ok & until(job.count, sound, True).all()
+    if (units := getattr(job.stages, "units", None)) is not None:
         mean, cov = mean * units[None], cov * outer(units, units)[None]
     mean, loglik = wrap(mean, job.stages.state_angles), jnp.where(ok, filtered.loglik, jnp.nan)
     return SmoothResult(mean, cov, loglik, ok, filtered.reports.weight)

@@ -111,10 +111,8 @@ class Structural(StateSpace):
             return NotImplemented
         for x in (self, other):
             if x._prior or x.form != "joseph" or x.robust or x.angles or x.state_angles:
-                own, fix = (
-                    "prior or form, a rule or angles",
-                    "Add first, and call using() on the sum.",
-                )
+                own = "prior or form, a rule or angles"
+                fix = "Add first, and call using() on the sum."
                 raise ValueError(f"A model with its own {own} cannot be added to. {fix}")
         _check_sum(parts := self.parts + other.parts)
         return replace(self, parts=parts)  # Equinox's constructor would take several times as long.

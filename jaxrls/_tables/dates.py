@@ -26,17 +26,9 @@ def warn_of_dates(has_season: Callable[[], bool], **tables: Any) -> None:
 
 def first_hole(series: list[np.ndarray]) -> tuple[int, str, str] | None:
     """For the rising times of many series: the first that has a hole, and the times around that."""
-    steps = [np.diff(times) for times in series]
-    if not len(every := np.concatenate(steps)):
-        return None
-    usual, dated = np.sort(every)[len(every) // 10], series[0].dtype.kind == "M"
-    if dated and 0.9 < usual / _DAY < 1.1:
-        days = [times.astype("datetime64[D]") for times in series]
-        if np.is_busday(np.concatenate(days)).all():
-            steps, usual = [np.busday_count(x[:-1], x[1:]) for x in days], 1
-    for i, (times, step) in enumerate(zip(series, steps, strict=True)):
-        if (long := np.flatnonzero(step > 1.5 * usual)).size:
-            around = times[long[0] :][:2]
+    for i, (times, long) in enumerate(zip(series, _long_steps(series)[1], strict=True)):
+        if long.any():
+            around, dated = times[long.argmax() :][:2], times.dtype.kind == "M"
             return i, *(np.datetime_as_string(around, "auto") if dated else map(str, around))  # type: ignore
     return None
 
@@ -151,23 +143,38 @@ def _disorder(dates: Any) -> str:
     )
 
 
+def _long_steps(series: list[np.ndarray]) -> tuple[Any, list[np.ndarray]]:
+    """The usual step, or None for a business day, and in each series those half as long again.
+
+    Months, years and summer time differ by less.
+    """
+    steps = [np.diff(times) for times in series]
+    if not len(every := np.concatenate(steps)):
+        return None, steps
+    usual = np.sort(every)[len(every) // 10]
+    if series[0].dtype.kind == "M" and 0.9 < usual / _DAY < 1.1:
+        days = [times.astype("datetime64[D]") for times in series]
+        if np.is_busday(np.concatenate(days)).all():
+            return None, [np.busday_count(x[:-1], x[1:]) > 1 for x in days]
+    return usual, [step > 1.5 * usual for step in steps]
+
+
 def _hole(dates: Any) -> str:
-    """A step half as long again as is usual. Months, years and summer time differ by less."""
     if len(dates) < 3 or dates.freq is not None:
         return ""
-    steps = (dates[1:] - dates[:-1]).to_numpy()
-    usual = np.sort(steps)[len(steps) // 10]
-    long, days = steps > 1.5 * usual, usual / _DAY
     offsets, on_calendar = sys.modules["pandas"].offsets, hasattr(dates, "day_of_week")
-    if on_calendar and 0.9 < days < 1.1 and np.all(dates.day_of_week < 5):
-        local = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
-        long, usual = np.busday_count(local[:-1], local[1:]) > 1, offsets.BDay()
-    elif on_calendar and days > 27:
-        months = round(days / 30.4)
-        at_ends = dates.is_month_end.all()
-        usual = offsets.MonthEnd(months) if at_ends else offsets.DateOffset(months=months)
+    # Days are counted by the local clock, and shorter steps as time passes.
+    local = on_calendar and (dates[1:] - dates[:-1]).median() > np.timedelta64(12, "h")
+    times = dates.tz_localize(None) if local else dates
+    usual, (long,) = _long_steps([times.values])
     if not long.any() or _inferred(dates):
         return ""
+    if usual is None:
+        usual = offsets.BDay()
+    elif on_calendar and usual / _DAY > 27:
+        months = round(usual / _DAY / 30.4)
+        at_ends = dates.is_month_end.all()
+        usual = offsets.MonthEnd(months) if at_ends else offsets.DateOffset(months=months)
     a, b = dates[np.argmax(long)], dates[np.argmax(long) + 1]
     return (
         f"have a hole at {_text(a + usual)}, between {_text(a)} and {_text(b)}. Each row is taken"

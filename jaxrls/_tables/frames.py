@@ -70,9 +70,8 @@ class Tabular(Record):
             TypeError: If it is traced.
             ImportError: If pandas is needed, and is not installed.
         """
-        return frame_of(
-            contents_of(single(self)).labelled(self._kind, known := labels_of(self)), known
-        )
+        known = labels_of(self)
+        return frame_of(contents_of(single(self)).labelled(self._kind, known), known)
 
     def to_pandas(
         self, index: Collection | None = None, names: Collection[str] | None = None

@@ -34,10 +34,9 @@ class Lanes:
     def spread(self, scope: Scope) -> "Lanes":
         """Follow what differs through `scope`, until nothing more does."""
         nodes, before = list(walk(scope)), None
-        while self.width > 1 and before != (
-            now := [*map(len, (self.varying, self.steps, self.wide))]
-        ):
-            nodes, before = [node for node in nodes if not self._follow(node)], now
+        sets = self.varying, self.steps, self.wide
+        while self.width > 1 and before != (sizes := list(map(len, sets))):
+            nodes, before = [node for node in nodes if not self._follow(node)], sizes
         return self
 
     def _follow(self, node: Node) -> bool:

@@ -53,10 +53,8 @@ def _link(name: str, text: str, level: int, export: str, imports: dict[str, int]
         llvm = _llvm()
         # A context of its own lets go of all that parsing made.
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = (
-                _machine(level).triple,
-                str(_machine(level).target_data),
-            )
+            module.triple = _machine(level).triple
+            module.data_layout = str(_machine(level).target_data)
             module.verify()
             library = llvm.JITLibraryBuilder().add_object_img(_machine(level).emit_object(module))
         for symbol, address in imports.items():

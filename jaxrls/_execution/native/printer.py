@@ -125,10 +125,9 @@ class Printer:
 
         def moved(pointer: str, by: str | int, times: int = 1) -> str:
             step = kind if times == 1 else f"[{times} x {kind}]"
+            unmoved = by in (0, "0")
             return (
-                pointer
-                if by in (0, "0")
-                else self.once(f"getelementptr {step}, ptr {pointer}, i64 {by}")
+                pointer if unmoved else self.once(f"getelementptr {step}, ptr {pointer}, i64 {by}")
             )
 
         if isinstance(start, Position):
@@ -256,10 +255,8 @@ class Printer:
         if node in self.lanes.varying:
             # Each arm runs if any lane takes it, and the lanes that do not are masked.
             width, taken = self.lanes.width, self.names[node.args[0]]
-            flags, untaken = (
-                type_of(BOOL, width),
-                self.say(f"xor <{width} x i1> {taken}, splat (i1 1)"),
-            )
+            flags = type_of(BOOL, width)
+            untaken = self.say(f"xor {flags} {taken}, splat (i1 1)")
             masks = [self.say(f"and {flags} {x}, {self.mask}") for x in (taken, untaken)]
             bits = [self.say(f"bitcast {flags} {x} to i{width}") for x in masks]
             tests = [self.say(f"icmp ne i{width} {x}, 0") for x in bits]

@@ -47,10 +47,8 @@ def dot(b: Builder, out: Any, x: Tensor, y: Tensor, dimension_numbers: Any, **_:
         multiply = functools.partial(arithmetic.multiply, b)
         return list(map(multiply, read(b, x, index), read(b, y, index)))
 
-    terms, total = (
-        Tensor(shape, out.dtype, b.scope, formula=products),
-        Reduction(b, "add", out.dtype),
-    )
+    terms = Tensor(shape, out.dtype, b.scope, formula=products)
+    total = Reduction(b, "add", out.dtype)
     if sparse is not None:
         return total.written_out(terms, out.ndim, sparse)
     along_rows = out.size == 1 or any(_is_across(side, shape, out.ndim) for side in factors)
