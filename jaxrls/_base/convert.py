@@ -49,11 +49,11 @@ def as_numbers(name: str, value: ArrayLike, ignored: np.ndarray | None = None) -
         adapts = bool(np.all(np.abs(array) <= 2**24))
     if array.dtype in (np.float64, np.complex128) and not jax.enable_x64.value:
         if ignored is not None and array.shape[: ignored.ndim] == ignored.shape:
-            _refuse_lost_precision(name, array.real[~ignored])
+            check_precision(name, array.real[~ignored])
             too_large = (np.abs(array) > np.finfo(np.float32).max).T & ignored.T
             array = np.where(too_large.T, np.nan, array)
         else:
-            _refuse_lost_precision(name, array.real)
+            check_precision(name, array.real)
     array = _copy(array)
     if not adapts:
         return array
@@ -154,7 +154,7 @@ def _not_a_number(name: str, x: Any) -> TypeError:
     return TypeError(f"{name} must hold numbers, but got {x!r:.60}. {fix}")
 
 
-def _refuse_lost_precision(name: str, array: np.ndarray) -> None:
+def check_precision(name: str, array: np.ndarray, refuse: bool = True) -> None:
     """Refuse, or in a mild case warn of, columns that would not survive rounding to float32."""
     if array.size == 0:
         return
@@ -178,6 +178,6 @@ def _refuse_lost_precision(name: str, array: np.ndarray) -> None:
             f" float32: its values span {spread[j]:.3g} at a size of {size[j]:.3g}. Call"
             ' jax.config.update("jax_enable_x64", True) at start-up, or shift and rescale the data.'
         )
-        if fatal.any():
+        if fatal.any() and refuse:
             raise ValueError(message)
         checks.warn(message)

@@ -16,9 +16,14 @@ CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custo
 def nested(jaxpr: Any) -> Iterator[Any]:
     """Every equation of `jaxpr`, at any depth."""
     for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from nested(inner)
+        yield from within(eqn)
+
+
+def within(eqn: Any) -> Iterator[Any]:
+    """An equation, and all those inside it."""
+    yield eqn
+    for inner in core.jaxprs_in_params(eqn.params):
+        yield from nested(inner)
 
 
 def evaluate(jaxpr: core.Jaxpr, *args: Array) -> list[Array]:
@@ -59,7 +64,8 @@ def interpret(
             zeros.add(eqn.outvars[0])
         if name in CALLS:
             inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            found = interpret(inner, args, equation, constant)
+            with jax.named_scope(eqn.params.get("name") or "_"):
+                found = interpret(inner, args, equation, constant)
         elif name == "stop_gradient":
             stopped[eqn.outvars[0]], found = args[0], args
         elif name == "select_n" and all(x is args[1] for x in args[2:]):

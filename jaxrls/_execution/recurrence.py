@@ -100,7 +100,7 @@ def _opened(closed: Any, *args: Any) -> list[Any]:
     """Evaluate a jaxpr, with no call left in it."""
 
     def equation(eqn: Any, args: list[Any]) -> Any:
-        with jax.named_scope(RARE if RARE in str(eqn.source_info.name_stack) else "step"):
+        with jax.named_scope(RARE if RARE in str(eqn.source_info.name_stack) else "_"):
             return bind(eqn, *args)
 
     return interpret(closed, args, equation, lambda x, dtype: np.asarray(x, dtype))

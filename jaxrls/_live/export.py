@@ -36,7 +36,7 @@ _MEANINGS = {
     "weight": "The sample's weight. Zero leaves it out.",
 }
 _ESTIMATES: dict[type, tuple[str, str]] = {
-    KalmanResult: ("mean", "Receives the estimate of the state."),
+    KalmanResult: ("mean", "Receives the estimate of the state, in the model's order."),
     RecursiveResult: ("coef", "Receives the coefficients."),
 }
 
@@ -82,7 +82,7 @@ def to_c(
         checks.refuse_unless(state_is_ok(state), f"Nothing is exported, since {failure.BROKEN}.")
 
     data = {
-        name: x for name, x in zip(names, sample, strict=False) if x is not None or name in "xy"
+        name: x for name, x in zip(names, sample, strict=False) if name != "inputs" or x is not None
     }
     real = _precision(data, model, state)
     with jax.enable_x64(real == np.float64):
@@ -158,6 +158,6 @@ def _argument(keyword: str, place: Place | None, like: jax.ShapeDtypeStruct) -> 
         return Argument(keyword, _MEANINGS[keyword], like)
     if place[0] != "parts":
         return Argument(keyword, f"The model's {keyword}, for this step.", like)
-    part, field = int(place[1]) + 1, str(place[2]).lstrip("_")
+    part, field = place[1], str(place[2]).lstrip("_")
     name = field if keyword == field else f"part{part}_{field}"
-    return Argument(name, f"The {field} of the model's part {part}, for this step.", like)
+    return Argument(name, f"The {field} of the model's parts[{part}], for this step.", like)

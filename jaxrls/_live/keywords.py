@@ -8,8 +8,10 @@ import numpy as np
 
 from .._base import arrays_for, checks, is_concrete, per_step, unwrap
 from .._base.keywords import Place, value_at, with_value
+from .._base.labels import Labels, continued, of_rows
 from .._filtering.driver import Estimator, keywords_of
 from .._state_space.parts import Noise
+from .._state_space.regressors import columns_of
 
 
 def plain(model: Any) -> Any:
@@ -47,6 +49,13 @@ def places_of(model: Estimator, names: Collection[str]) -> dict[str, Place]:
         fix = f"Give {found} with each sample, or pick" if found else "Pick"
         raise ValueError(f"{found or path} is a PerStep. {fix} one step with model.at(t).")
     return places
+
+
+def check_columns(model: Estimator, places: Mapping[str, Place], given: Mapping) -> None:
+    """Refuse a row of a frame that has the columns of the model's own in another order."""
+    own = {name: columns_of(value_at(model, place)) for name, place in places.items()}
+    for name, columns in own.items():
+        continued(Labels(None, {name: columns}), of_rows(**{name: given[name]}))
 
 
 def shape_at(model: Estimator, place: Place) -> tuple[int, ...]:

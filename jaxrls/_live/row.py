@@ -1,6 +1,7 @@
 """A stream's rows. Making each field's array would take longer than the step, so that waits."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,8 +10,6 @@ import jax
 import numpy as np
 
 from .._base import replace
-from .._recursive.results import RecursiveResult
-from .._state_space.results import KalmanResult
 
 
 class RowLayout(NamedTuple):
@@ -19,11 +18,14 @@ class RowLayout(NamedTuple):
     Attributes:
         like: The row's result, with shapes for arrays.
         fields: The shape, type and offset of each that is not None.
+        size: How many bytes that is in all.
+        row_type: The `Row` that has those fields.
     """
 
     like: Any
     fields: Mapping[str, tuple[tuple[int, ...], np.dtype, int]]
     size: int
+    row_type: type
 
     @classmethod
     def of(cls, like: Any) -> "RowLayout":
@@ -31,7 +33,7 @@ class RowLayout(NamedTuple):
         for (key,), x in jax.tree.leaves_with_path(like):
             fields[key.name] = x.shape, x.dtype, size
             size += math.ceil(x.size * x.dtype.itemsize / 8) * 8
-        return cls(like, fields, size)
+        return cls(like, fields, size, _row_type(like.__class__))
 
     def views(self, memory: bytearray) -> list[np.ndarray]:
         return [np.ndarray(shape, dtype, memory, at) for shape, dtype, at in self.fields.values()]
@@ -75,6 +77,10 @@ def _field(name: str) -> property:
     return property(read)
 
 
-for _each in (*dataclasses.fields(KalmanResult), *dataclasses.fields(RecursiveResult)):
-    setattr(Row, _each.name, _field(_each.name))
-jax.tree_util.register_pytree_node(Row, lambda row: ([row.whole()], None), lambda _, x: x[0])
+@functools.cache
+def _row_type(result_type: Any) -> type:
+    members = {field.name: _field(field.name) for field in dataclasses.fields(result_type)}
+    shared = {"__slots__": (), "__dataclass_fields__": result_type.__dataclass_fields__}
+    kind: Any = type(result_type.__name__, (Row,), members | shared)
+    jax.tree_util.register_pytree_node(kind, lambda row: ([row.whole()], None), lambda _, x: x[0])
+    return kind

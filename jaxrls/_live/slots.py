@@ -12,23 +12,27 @@ import jax
 import numpy as np
 
 Put = Callable[..., bool]
-_NUMBERS = np.float32, np.float64, np.complex64, np.complex128, np.int32, np.int64, np.bool_
+_NUMBERS = {np.dtype(code).type for code in "?bBhHiIlLqQefdFD"}
 
 
 def into(memory: np.ndarray) -> Put:
     """It takes no type that would raise the precision, and none with labels or a mask."""
-    shape, canonical = memory.shape, jax.dtypes.canonicalize_dtype
-    types = {kind for kind in _NUMBERS if np.can_cast(canonical(kind), memory.dtype)}
+
+    def adapts(kind: type) -> bool:
+        widest = memory.real.dtype == jax.dtypes.canonicalize_dtype(float)
+        return np.can_cast(kind, memory.dtype, "same_kind" if widest else "safe")
+
+    types = set(filter(adapts, _NUMBERS))
     dtypes, numbers = set(map(np.dtype, types)), {float, int, *types}
-    ndarray, rows = np.ndarray, {list, *numbers}
+    shape, ndarray, entries = memory.shape, np.ndarray, {list, type(None), *numbers}
 
     def put(x: Any) -> bool:
         if type(x) is ndarray:
             fits = x.shape == shape and x.dtype in dtypes
         elif type(x) in numbers:
             fits = not shape
-        elif type(x) in (list, tuple) and x and type(x[0]) in rows:
-            x = np.array(x)
+        elif type(x) in (list, tuple) and x and type(x[0]) in entries:
+            x = np.array([np.nan if entry is None else entry for entry in x] if None in x else x)
             fits = x.shape == shape and x.dtype.kind in "fi"
         else:
             return isinstance(x, jax.Array) and put(np.asarray(x))

@@ -124,7 +124,8 @@ void {name}_init({name}_state *state);
  * infinity, and then changes nothing. It returns a positive number once the arithmetic has broken
  * down, and from then on: start again, or go back to a copy of the state.
  *
- * Its working arrays take {scratch} bytes of the stack, beside its scalars. */
+ * Its working arrays take {scratch} bytes of the stack. Its scalars take more, by as much as the
+ * compiler decides: GCC and Clang report the whole with -fstack-usage. */
 {step};
 
 #ifdef __cplusplus

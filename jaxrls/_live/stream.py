@@ -1,5 +1,6 @@
 """An estimator that keeps its own state."""
 
+import collections
 import functools
 import inspect
 from collections.abc import Callable, Iterable
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base import ArrayLike, as_numbers, checks, fault_of_basis
+from .._base.convert import check_precision
 from .._base.labels import continued, labelled, labels_of
 from .._execution import REFUSED, types_of
 from .._filtering import driver
@@ -18,8 +20,11 @@ from .._recursive.rls import RLS
 from .._state_space.model import StateSpace
 from .._state_space.results import KalmanResult, KalmanState
 from . import keywords, slots
-from .row import Row, RowLayout
+from .row import RowLayout
 from .step import Places, at_its_precision, settled, step_for, taking
+
+#: Without 64-bit mode, so many samples are looked at for what float32 would lose.
+FIRST = 32
 
 
 class Port(NamedTuple):
@@ -77,6 +82,7 @@ class Stream:
         self._ports: dict[tuple, Port] = {}
         #: For each count of arguments and their keywords: the last port, and what fills it.
         self._usual: dict[object, tuple[Port, slots.Put]] = {}
+        self._first = None if jax.enable_x64.value else collections.defaultdict[str, list](list)
 
     @property
     def model(self) -> StateSpace | RLS | LMS:
@@ -112,7 +118,8 @@ class Stream:
                 a number or is being traced.
 
         Warns:
-            UserWarning: If the row is not `ok`.
+            UserWarning: If the row is not `ok`, or with 64-bit mode off, if float32 has flattened
+                the first 32 samples, as it does timestamps.
         """
         try:
             # Most calls have no keywords, and the least work here is a tenth of a step.
@@ -125,7 +132,9 @@ class Stream:
             port, status = self._step_with_care(data, named)
         if status:
             checks.warn(f"The result is not ok: {port.causes[status - 1]}.")
-        row: Any = Row()
+        if self._first is not None:
+            self._note(data, named)
+        row = port.layout.row_type()
         row.memory, row.layout = port.row.copy(), port.layout
         return row
 
@@ -139,11 +148,10 @@ class Stream:
         """Convert and check as every call does. Nothing is changed unless the step is taken."""
         own = {name: x for name, x in named.items() if name in self._signature.parameters}
         self._signature.bind(None, None, *data, **own)
-        values = dict(zip([*self._signature.parameters][2:], data, strict=False)) | named
-        keywords.refuse_traced(
-            "The sample", [x for x in values.values() if isinstance(x, jax.Array)]
-        )
+        values = self._by_name(data, named)
+        keywords.refuse_traced("The sample", values)
         places = keywords.places_of(self._model, sorted(named.keys() - own))
+        keywords.check_columns(self._model, places, values)
         sample = {name: x for name, x in values.items() if name not in (*places, "keep")}
         labels = continued(self._labels, driver.admit_sample(self._model, **sample)[1])
         keep = checks.kept(named.get("keep", ()), driver.keepable(self._model))
@@ -152,27 +160,40 @@ class Stream:
 
         port = self._port(given, tuple(places.items()), keep)
         with np.errstate(over="ignore"):  # The infinity is refused.
-            for name, memory in port.given.items():
-                memory[...] = given[name]
+            for name, x in given.items():
+                port.given[name][...] = x
         if (status := port.call()) == REFUSED:
             self._refuse(port.given, tuple(places.items()))
         if port.state is not self._state:
             self._state, self._usual = port.state, {}
-        puts = [
-            slots.into(port.given[k]) if k in given else slots.only(x) for k, x in values.items()
-        ]
+        memory = port.given
+        puts = [slots.into(memory[k]) if k in memory else slots.only(x) for k, x in values.items()]
         self._usual[(len(data), *named) if named else len(data)] = port, slots.in_turn(puts)
         self._labels = labels
         return port, status
+
+    def _by_name(self, data: tuple, named: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip([*self._signature.parameters][2:], data, strict=False)) | named
+
+    def _note(self, data: tuple, named: dict[str, Any]) -> None:
+        """One sample cannot show that float32 flattens a series, so the first few are kept."""
+        first: Any = self._first
+        for name, x in self._by_name(data, named).items():
+            if name in ("x", "y", "inputs", "X"):
+                first[name].append(np.array(x))
+        if len(first["y"]) == FIRST:
+            self._first = None
+            for name, rows in first.items():
+                if rows := [x for x in rows if x.dtype.kind in "fiu" and x.shape == rows[0].shape]:
+                    check_precision(name, np.array(rows, float), refuse=False)
 
     def _port(self, given: dict[str, Any], places: Places, keep: tuple[str, ...]) -> Port:
         key = keep, *((name, jax.typeof(x)) for name, x in sorted(given.items()))
         if (port := self._ports.get(key)) and port.state is self._state:
             return port
         model, state, settle = self._model, self._state, functools.partial(settled, places=places)
-        if state is None or types_of(state) != types_of(
-            jax.eval_shape(settle, model, state, given)
-        ):
+        wanted = None if state is None else types_of(jax.eval_shape(settle, model, state, given))
+        if types_of(state) != wanted:
             state = jax.tree.map(_copy, settle(model, state, given))
         shapes = at_its_precision(given, state)
         recurrence, causes = step_for(model, state, shapes, places, keep)

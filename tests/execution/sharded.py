@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1:] else 4)
 if sys.argv[1:]:
     address, rank = sys.argv[1], int(sys.argv[2])

@@ -135,7 +135,7 @@ def test_no_text_of_the_users_reaches_the_code(tmp_path):
     to_c(model, tmp_path / "secret folder" / "level", 1.0, varying=varying)
     header, code = ((tmp_path / "secret folder" / f"level.{x}").read_text() for x in "hc")
     assert "secret" not in header + code
-    pointers = "*y, const double *part1_variance, const double *part2_variance, double *mean);"
+    pointers = "*y, const double *part0_variance, const double *part1_variance, double *mean);"
     assert f"int level_step(level_state *state, const double {pointers}" in header
 
 
@@ -159,6 +159,7 @@ def extended(f):
 
 REFUSED = {
     "sort": lambda path: to_c(extended(jnp.sort), path, 1.0),
+    "uses interp.$": lambda path: to_c(extended(lambda x: jnp.interp(x, x[::-1], x)), path, 1.0),
     "debug_": lambda path: to_c(extended(printing), path, 1.0),
     "2 components": lambda path: to_c(LEVEL, path, [1.0, 2.0]),
     "x and y": lambda path: to_c(RLS(), path, 1.0),

@@ -63,10 +63,11 @@ def test_sensors_of_different_rates_and_noise_share_a_filter():
     for t, y in enumerate(Y):
         on, noise = ~np.isnan(y), R * (1 + t % 3)
         given = np.where(np.outer(on, on), noise, np.nan)
-        row = stream.step(list(y), observation_cov=given) if t % 3 else stream.step(y)
+        y = [x if x == x else None for x in y]
+        row = stream.step(y, observation_cov=given) if t % 3 else stream.step(y)
         x, P = F @ x, F @ P @ F.T + Q
         K = P @ H[on].T @ np.linalg.inv(H[on] @ P @ H[on].T + noise[np.ix_(on, on)])
-        x, P = x + K @ (y[on] - H[on] @ x), P - K @ H[on] @ P
+        x, P = x + K @ (Y[t, on] - H[on] @ x), P - K @ H[on] @ P
         close((row.mean, row.cov), (x, P))
 
 
@@ -77,6 +78,7 @@ def test_a_row_is_a_result_of_numpy_values():
     assert isinstance(row, KalmanResult)
     assert (type(row.mean), type(row.loglik), row.state) == (np.ndarray, np.float64, None)
     unchanged(pickle.loads(pickle.dumps(row)), before)
+    unchanged(dataclasses.replace(row), before)
     assert repr(row) == repr(before)
     assert np.all(row.interval()[0] < row.prediction)
     assert np.all(stream.state.mean != 0)
@@ -125,6 +127,22 @@ def test_precision_follows_the_input():
         RLS(0.9).run(np.r_[X[:8], [[1, 2, 3]], X[8:9]], np.r_[D[:8], 14, D[8]]).coef[-1],
         1e-5,
     )
+
+
+def test_float32_that_flattens_the_first_samples_is_warned_of():
+    with jax.enable_x64(False):
+        fine, flattened = Stream(LMS(0.1)), Stream(LMS(0.1))
+        with pytest.warns(UserWarning, match="y would lose its precision") as heard:
+            rows = [(fine.step(np.int16(1), t), flattened.step(1, 1.7e9 + t)) for t in range(99)]
+    assert len(heard) == 1
+    close(rows[-1][0].coef, np.array([89 + 9 * 0.9**98]), 1e-6)
+
+
+def test_a_row_of_regressors_must_have_the_models_order():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    stream = Stream(models.regression(frame) + models.noise(1.0))
+    with pytest.raises(ValueError, match="same order"):
+        stream.step(1.0, X=frame.iloc[0][::-1])
 
 
 REFUSED = {

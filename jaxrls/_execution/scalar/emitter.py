@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .builder import Builder, Plan, Unrolling
-from .program import BOOL, TYPES, Node, Pair, TooLarge, Unsupported
+from .program import BOOL, NUMBERS, Node, Pair, TooLarge, Unsupported
 from .tensors import Tensor, constant, entries_of, parts, real_type, table
 
 #: An array of up to this many entries is spelled out.
@@ -33,7 +33,7 @@ _RENAMED: dict[str, Callable] = {
 
 
 def is_small(aval: Any) -> bool:
-    return aval.dtype in (*TYPES, np.complex64, np.complex128) and aval.size <= SMALL
+    return aval.dtype in NUMBERS and aval.size <= SMALL
 
 
 class Emitter(Builder):

@@ -9,6 +9,8 @@ import numpy as np
 BOOL, INT32, INT64, FLOAT32, FLOAT64 = TYPES = tuple(
     map(np.dtype, ["bool", "int32", "int64", "float32", "float64"])
 )
+#: The types that an array may have.
+NUMBERS = (*TYPES, np.complex64, np.complex128)
 
 
 class Unsupported(Exception):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .builder import Builder, position_of
-from .program import TYPES, Buffer, Node, Pair, Position, Scope, Unsupported
+from .program import NUMBERS, Buffer, Node, Pair, Position, Scope, Unsupported
 
 #: A row this long gets a loop of its own.
 ROW = 8
@@ -78,7 +78,7 @@ class Tensor:
 
 def real_type(dtype: Any) -> np.dtype:
     """The type of a number's parts."""
-    if not isinstance(dtype, np.dtype) or dtype not in (*TYPES, np.complex64, np.complex128):
+    if not isinstance(dtype, np.dtype) or dtype not in NUMBERS:
         raise Unsupported(f"it has values of type {dtype}")
     return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
 

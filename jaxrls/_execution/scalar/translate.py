@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..jaxprs import CALLS, avals_of, interpret, nested
+from ..jaxprs import CALLS, avals_of, interpret, within
 from . import arithmetic, control, products, shapes, sums, tensors
 from .builder import Builder, Plan, Unrolling
 from .memory import lay_out
-from .program import BOOL, TYPES, Program, Unsupported
+from .program import BOOL, NUMBERS, Program, Unsupported
 from .schedule import schedule
 from .tensors import Tensor
 
@@ -41,11 +41,20 @@ def translate(jaxpr: Any, expansions: Mapping[str, Callable], plan: Plan) -> Pro
 
 
 def check_rules(jaxpr: Any) -> None:
-    """Name every primitive that has no rule, rather than the first thing that one leads to."""
+    """Name all that cannot be translated, by the functions that were called where those show."""
     known = {*RULES, *IDENTITIES, *CALLS, "cond", "scan", "stop_gradient"}
-    names = {eqn.primitive.name for eqn in nested(jaxpr)} - known
-    if lacking := sorted(x for x in names if not arithmetic.is_elementwise(x)):
-        raise Unsupported(f"it uses {', '.join(lacking)}")
+
+    def lacks_rule(eqn: Any) -> bool:
+        foreign = any(x.dtype not in NUMBERS for x in avals_of(eqn.outvars))
+        name = eqn.primitive.name
+        return foreign or not (name in known or arithmetic.is_elementwise(name))
+
+    def name_of(eqn: Any, lacking: Any) -> str:
+        calls = (x.strip("_") for x in str(eqn.source_info.name_stack).split("/")[1:])
+        return next((x for x in calls if x and x != RARE), lacking.primitive.name)
+
+    if names := {name_of(eqn, x) for eqn in jaxpr.eqns for x in within(eqn) if lacks_rule(x)}:
+        raise Unsupported(f"it uses {', '.join(sorted(names))}")
 
 
 def buffers(b: Builder, variables: Sequence[Any], kind: str) -> list[Tensor]:
@@ -92,8 +101,7 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
 def by_rule(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     """The results of an equation that is no loop and no branch."""
     name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
-    if out.dtype not in (*TYPES, np.complex64, np.complex128):
-        raise Unsupported(f"it uses {name} for {out.dtype} values")
+    tensors.real_type(out.dtype)
     if rule := RULES.get(name):
         found: Any = rule(b, out, *args, **params)
         return found if eqn.primitive.multiple_results else [found]
