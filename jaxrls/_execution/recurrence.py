@@ -29,9 +29,8 @@ class Recurrence:
     """
 
     def __init__(self, function: Callable, state: PyTree, given: PyTree, fixed: PyTree):
-        closed, (_, after, self.outputs, _) = jax.make_jaxpr(function, return_shape=True)(
-            state, given, fixed
-        )
+        traced = jax.make_jaxpr(function, return_shape=True)
+        closed, (_, after, self.outputs, _) = traced(state, given, fixed)
         if types_of(after) != types_of(state):
             raise TypeError("A step must leave its state in the same shapes and types.")
         self.states, self.moving = (len(jax.tree.leaves(x)) for x in (state, (state, given)))
@@ -40,6 +39,10 @@ class Recurrence:
     def on(self, state: PyTree, given: PyTree, fixed: PyTree, outputs: Arrays) -> Callable:
         """A call that takes one step on the memory of these NumPy arrays, and gives its status."""
         state, given, fixed = map(jax.tree.leaves, (state, given, fixed))
+        if types_of([*state, *given]) != types_of(list(self.closed.in_avals[: self.moving])):
+            raise TypeError(
+                "A step's memory must have the shapes and types that it was traced for."
+            )
         reason = backends.against_native()
         if reason or isinstance(reason := self._native, str):
             backends.log.debug("Using XLA, since %s.", reason)
@@ -77,6 +80,8 @@ class Recurrence:
             return Routine(self._parts[1], self.states)
         except Unsupported as error:
             return str(error)
+        except Exception as error:
+            return f"compiling failed with {error!r}"
 
     @functools.cached_property
     def _compiled(self) -> Callable:
@@ -93,7 +98,7 @@ class Recurrence:
 def types_of(tree: PyTree) -> tuple:
     """Its structure, and the shape and type of each leaf."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
+    return structure, tuple((x.shape, x.dtype) for x in leaves)
 
 
 def _opened(closed: Any, *args: Any) -> list[Any]:

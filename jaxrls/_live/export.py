@@ -81,9 +81,9 @@ def to_c(
         driver.admit_state(model, state)
         checks.refuse_unless(state_is_ok(state), f"Nothing is exported, since {failure.BROKEN}.")
 
-    data = {
-        name: x for name, x in zip(names, sample, strict=False) if name != "inputs" or x is not None
-    }
+    data = dict(zip(names, sample, strict=False))
+    if data.get("inputs") is None:
+        data.pop("inputs", None)
     real = _precision(data, model, state)
     with jax.enable_x64(real == np.float64):
         model, state = _rounded("model", model, real), _rounded("state", state, real)
@@ -112,10 +112,9 @@ def _rounded(name: str, tree: Any, real: np.dtype) -> Any:
     def cast(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
             return jax.device_put(np.asarray(x)) if getattr(x, "dtype", None) == np.int64 else x
+        dtype = np.promote_types(real, np.complex64) if np.iscomplexobj(x) else real
         with np.errstate(over="ignore", under="ignore"):
-            found = np.asarray(x).astype(
-                np.promote_types(real, "F") if np.iscomplexobj(x) else real
-            )
+            found = np.asarray(x).astype(dtype)
         if np.any(np.isinf(found) & np.isfinite(x)):
             fix = "Rescale it, or pass a sample in float64."
             raise ValueError(f"{name} holds a value beyond the range of {real}. {fix}")
@@ -146,10 +145,8 @@ def _sources(name: str, model: Any, state: Any, given: dict, places: dict) -> tu
     )
     if np.finfo(estimate.like.dtype).bits == 32 and np.dtype("float64") in body.types:
         raise Unsupported("it converts to float64 inside a float32 filter")
-    everything = [*arguments.values(), estimate]
-    return sources.header(name, members, everything, body), sources.code(
-        name, members, everything, body
-    )
+    parts = name, members, [*arguments.values(), estimate], body
+    return sources.header(*parts), sources.code(*parts)
 
 
 def _argument(keyword: str, place: Place | None, like: jax.ShapeDtypeStruct) -> Argument:

@@ -53,25 +53,21 @@ def places_of(model: Estimator, names: Collection[str]) -> dict[str, Place]:
 
 def check_columns(model: Estimator, places: Mapping[str, Place], given: Mapping) -> None:
     """Refuse a row of a frame that has the columns of the model's own in another order."""
-    own = {name: columns_of(value_at(model, place)) for name, place in places.items()}
-    for name, columns in own.items():
-        continued(Labels(None, {name: columns}), of_rows(**{name: given[name]}))
-
-
-def shape_at(model: Estimator, place: Place) -> tuple[int, ...]:
-    return per_step.entry_shape(value_at(model, place))
+    for name, place in places.items():
+        own = Labels(None, {name: columns_of(value_at(model, place))})
+        continued(own, of_rows(**{name: given[name]}))
 
 
 def for_one_step(model: Estimator, places: Mapping[str, Place], given: Mapping, y: Any) -> Any:
     """`model` with the `given` values in their places, for the step that measures y."""
     for name, place in places.items():
-        value, shape, is_noise = given[name], shape_at(model, place), _is_noise(model, place)
-        if np.shape(value) != shape:
+        value, own, is_noise = given[name], value_at(model, place), _is_noise(model, place)
+        if np.shape(value) != (shape := per_step.entry_shape(own)):
             must = f"have the shape of the model's own, {shape}"
             fix = "Mark the sensors that are silent with NaN in y." * is_noise
             raise checks.wrong_shape(name, must, np.shape(value), fix)
         if is_noise and shape[:1] in [(), np.shape(y)]:
-            value = _unless_silent(value, per_step.at(value_at(model, place), 0), y)
+            value = _unless_silent(value, per_step.at(own, 0), y)
         model = with_value(model, place, value)
     return model
 

@@ -77,9 +77,8 @@ def settled(model: Estimator, state: Any, given: Mapping, places: Places) -> Any
     model = per_step.at(model, slice(1))
     place = dict(places).get("transition")
     if place and not isinstance(F := value_at(model, place), PerStep):
-        model = with_value(
-            model, place, PerStep(F[None])
-        )  # The start then allows for uneven steps.
+        # The start then allows for uneven steps.
+        model = with_value(model, place, PerStep(F[None]))
     data = driver.as_series(sample._replace(y=jnp.asarray(sample.y, dtype)))
     job = driver.prepare(model, state, data, None)
     ok = jnp.array(True) if state is None else state_is_ok(state)

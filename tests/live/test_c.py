@@ -92,6 +92,32 @@ def test_every_kind_of_model(name, how, tmp_path):
     same_as_run(OTHERS[name](), how[0], tmp_path, how[1])
 
 
+def many_functions(x):
+    """With the conversions and the integer arithmetic that C leaves undefined."""
+    whole, table = (x * 1e9).astype("int32"), jnp.arange(100, dtype=x.dtype) ** 0.5
+    integers = whole + whole, -whole, abs(whole), whole * 7, whole // (whole % 3), whole % -5
+    smooth = jnp.tanh, jnp.arcsinh, jnp.cbrt, jnp.expm1, jax.lax.erf, jax.nn.softplus, jnp.sign
+    steps = (
+        jnp.floor(x),
+        jnp.round(x),
+        jax.lax.round(x),
+        x % 0.7,
+        jnp.clip(x, -1, 1),
+        table[whole % 150],
+    )
+    powers = abs(x) ** 1.5, jnp.hypot(x, 2), jnp.arctan2(x, -1.0), jnp.log1p(x**2), jnp.cos(x)
+    return jnp.stack(
+        [*(f(x) for f in smooth), *steps, *powers, *(i.astype(x.dtype) / 2e9 for i in integers)]
+    )
+
+
+@needs_compiler
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_a_users_functions_give_xlas_answers(dtype, tmp_path):
+    x = np.array([0.5, -2.5, 1.5, 3.0, -3.0, 0.0, 0.25, -0.125])
+    same_as_run(Case(LMS(0.001, basis=many_functions), (x, x + 1)), dtype, tmp_path)
+
+
 @needs_compiler
 def test_the_sample_gives_the_precision_and_a_state_goes_on(tmp_path):
     """The model and the state are in float64, as is the constant that the basis captures."""

@@ -129,6 +129,12 @@ def test_precision_follows_the_input():
     )
 
 
+def test_a_state_in_float64_goes_on_with_64_bit_mode_off():
+    (stream := Stream(LMS(0.5))).step(1, 8.0)
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(stream.step(1, 8.0, step_size=0.25).coef, [5])
+
+
 def test_float32_that_flattens_the_first_samples_is_warned_of():
     with jax.enable_x64(False):
         fine, flattened = Stream(LMS(0.1)), Stream(LMS(0.1))
