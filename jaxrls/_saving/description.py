@@ -45,7 +45,7 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
         return {type(node).__name__: [inner(x) for x in node]}
     if type(node) is dict:
         return {"dict": [[inner(_key(key)), inner(value)] for key, value in node.items()]}
-    if name := NAMES.get(type(node)):
+    if name := NAMES.get(node.__class__):  # A stream's row gives that of its result.
         entries = KINDS[name].entries(node)
         described = {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
         return described | {k: dict(x) for k in _LABELS if (x := getattr(labels_of(node), k))}

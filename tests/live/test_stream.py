@@ -71,7 +71,7 @@ def test_sensors_of_different_rates_and_noise_share_a_filter():
         close((row.mean, row.cov), (x, P))
 
 
-def test_a_row_is_a_result_of_numpy_values():
+def test_a_row_is_a_result_of_numpy_values(tmp_path):
     row = (stream := Stream(FILTER)).step([1.0, 2.0])
     before = copy.deepcopy(row)
     stream.step([3.0, 4.0]).mean[:] = 0
@@ -79,6 +79,8 @@ def test_a_row_is_a_result_of_numpy_values():
     assert (type(row.mean), type(row.loglik), row.state) == (np.ndarray, np.float64, None)
     unchanged(pickle.loads(pickle.dumps(row)), before)
     unchanged(dataclasses.replace(row), before)
+    jaxrls.save(tmp_path / "row.npz", row)
+    unchanged(jaxrls.load(tmp_path / "row.npz"), before)
     assert repr(row) == repr(before)
     assert np.all(row.interval()[0] < row.prediction)
     assert np.all(stream.state.mean != 0)
