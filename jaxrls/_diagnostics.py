@@ -207,10 +207,8 @@ def _component(
     e = errors[~np.isnan(errors)].astype(float)
     n, z = len(e), (e - e.mean()) / e.std()
     in_time, spread = np.nan_to_num((errors - e.mean()) / e.std()), white_spread(errors, lags)
-    sums = _lagged_sums(in_time, lags) / (
-        _lagged_sums(~np.isnan(errors), lags) + np.arange(lags) + 1
-    )
-    autocorrelation, paired = np.where(spread > 0, sums, np.nan), spread > 0
+    counts, paired = _lagged_sums(~np.isnan(errors), lags) + np.arange(lags) + 1, spread > 0
+    autocorrelation = np.where(paired, _lagged_sums(in_time, lags) / counts, np.nan)
     q = np.sum((autocorrelation / spread)[paired] ** 2)
     bera = n / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)
     third = round(n / 3)

@@ -57,9 +57,8 @@ class Curve(NamedTuple):
 def new_axes(rows: int = 1) -> np.ndarray:
     """A figure's panels, one above another."""
     size = 8, 4 if rows == 1 else 0.6 + 1.7 * rows
-    return pyplot().subplots(rows, figsize=size, sharex=True, squeeze=False, layout="constrained")[
-        1
-    ][:, 0]
+    figure = pyplot().figure(figsize=size, layout="constrained")
+    return figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
 
 
 def pyplot() -> Any:

@@ -41,9 +41,8 @@ def co2() -> Monthly:
         The `months` and `values`, each `(526,)`.
     """
     values = np.array(_CO2.split(), float)
-    return Monthly(
-        (np.datetime64("1958-03") + np.arange(len(values))).astype("datetime64[D]"), values
-    )
+    months = np.datetime64("1958-03") + np.arange(len(values))
+    return Monthly(months.astype("datetime64[D]"), values)
 
 
 def nile() -> Series:

@@ -105,9 +105,8 @@ class Rows(NamedTuple):
             y -= divide(w @ y, w.sum())[None, :]
         total, left = w @ abs2(y), w @ abs2(jnp.where(w[:, None] > 0, residuals, 0))
         r2 = jnp.where(total > 0, 1 - divide(left, total), jnp.nan).reshape(shape[1:])
-        residuals, y = (
-            jnp.where(self.present[:, None], x, jnp.nan) for x in (residuals, self.given[1])
-        )
+        residuals = jnp.where(self.present[:, None], residuals, jnp.nan)
+        y = jnp.where(self.present[:, None], self.given[1], jnp.nan)
         return {"residuals": residuals.reshape(shape), "r2": r2, "_y": y.reshape(shape)}
 
     def linear_result(self, coef: Float[Array, " n"], ok: checks.Flag) -> LinearResult:

@@ -59,14 +59,12 @@ class Descent(NamedTuple):
         lower |= (trial.value <= here.value + noise) & (new_slope <= -0.8 * slope)
         lower &= trial.finite
         # A measured unit says how the loss bends, and not how far away its minimum is.
-        furthest = (
-            REACH / jnp.abs(jnp.where(problem.chart.measured, 0, self.direction / unit)).max()
-        )
+        limited = jnp.where(problem.chart.measured, 0, self.direction / unit)
+        furthest = REACH / jnp.abs(limited).max()
         far_enough = (new_slope >= 0.9 * slope) | (self.step >= furthest)
         accept = lower & (far_enough | (self.trials >= TRIALS // 2))
-        by_slopes = -self.step * (slope + new_slope) / 2 > jnp.minimum(
-            noise, problem.negligible(here) / 100
-        )
+        gain = -self.step * (slope + new_slope) / 2
+        by_slopes = gain > jnp.minimum(noise, problem.negligible(here) / 100)
         idle = jnp.where((here.value - trial.value > noise) | by_slopes, 0, self.idle + 1)
 
         low, high = jnp.where(lower, self.step, self.low), jnp.where(lower, self.high, self.step)

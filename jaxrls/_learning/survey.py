@@ -81,12 +81,8 @@ class Survey(NamedTuple):
         def is_of(kind: int) -> Array:
             return jnp.any(mine & (problem.chart.kinds == kind))
 
-        turn = _Verdict(
-            probe.is_downhill, ~probe.is_downhill | (self.trials >= 4), far, self.retreated
-        )
-        verdict = select(
-            is_of(PLAIN), probe.of_number(), select(is_of(TURN), turn, probe.of_scale())
-        )
+        verdict = select(is_of(TURN), probe.of_turn(self.trials), probe.of_scale())
+        verdict = select(is_of(PLAIN), probe.of_number(), verdict)
         accept, over = verdict.accept & self.moves, verdict.over | (self.trials >= TRIALS)
         # A number that the loss never bends round is at least as large as its value.
         found = jnp.where(probe.bend > 0, far * root(divide(probe.enough / FAR, probe.bend)), 0)
@@ -94,14 +90,10 @@ class Survey(NamedTuple):
         unit = jnp.where(mine & over & is_of(PLAIN), found, unit)
 
         best, rest = select(accept, trial, here), self.waiting & ~mine
-        again = Survey(
-            self.waiting, ahead * verdict.far, self.trials + 1, verdict.retreated, self.moves
-        )
-        return (
-            select(over, Survey.begin(problem, best, unit, rest, self.moves), again),
-            accept,
-            unit,
-        )
+        offset = ahead * verdict.far
+        again = Survey(self.waiting, offset, self.trials + 1, verdict.retreated, self.moves)
+        onward = Survey.begin(problem, best, unit, rest, self.moves)
+        return select(over, onward, again), accept, unit
 
 
 class _Verdict(NamedTuple):
@@ -147,6 +139,10 @@ class _Probe(NamedTuple):
         over = self.finite & (ratio < 30) & ((ratio > 1 / 30) | self.retreated)
         growth = jnp.where(self.finite, jnp.clip(ratio**-0.5, 1e-4, 1e4), 1 / 16)
         return _Verdict(self.is_lower, over, self.far * growth, self.retreated | ~self.finite)
+
+    def of_turn(self, trials: Array) -> _Verdict:
+        over = ~self.is_downhill | (trials >= 4)
+        return _Verdict(self.is_downhill, over, self.far, self.retreated)
 
     def of_scale(self) -> _Verdict:
         """Where the loss is flat, its slope grows e-fold with each unit of the way back."""

@@ -108,9 +108,8 @@ class Surface(NamedTuple):
     def triangle(self, whole: Triangle) -> Triangle:
         """What a factored prior for b says of z."""
         free, k = self.basis.shape[1], self.origin.shape[1]
-        nothing = QR.holding(
-            Triangle(jnp.zeros(free, whole.d.dtype), jnp.zeros((free, free + k), whole.rows.dtype))
-        )
+        d, rows = jnp.zeros(free, whole.d.dtype), jnp.zeros((free, free + k), whole.rows.dtype)
+        nothing = QR.holding(Triangle(d, rows))
         return Statistic.of(nothing).extend(self.samples(whole.equations()), whole.d).triangle
 
     def given(self, prior: Belief, C: Array, d: Array) -> "Constrained":

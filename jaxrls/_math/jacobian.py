@@ -87,12 +87,9 @@ def _differences(f: Callable, p: Array) -> Array:
             points = jnp.stack([p - h * unit, p + h * unit])
             (low, high), (before, after) = jax.lax.map(f, points), points @ unit - p @ unit
             # At the edge of its domain, only one side has a value.
-            low, before = (
-                jnp.where(jnp.isfinite(low), a, b) for a, b in [(low, value), (before, 0)]
-            )
-            high, after = (
-                jnp.where(jnp.isfinite(high), a, b) for a, b in [(high, value), (after, 0)]
-            )
+            has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+            low, before = jnp.where(has_low, low, value), jnp.where(has_low, before, 0)
+            high, after = jnp.where(has_high, high, value), jnp.where(has_high, after, 0)
             change = divide(jnp.abs(high - low).max(where=jnp.isfinite(value), initial=0), size)
             fair = (change > share**1.5) & (change < 10 * share)
             h = jnp.where(fair | (size == 0), h, h * jnp.clip(share / change, 1e-4, 1e4))

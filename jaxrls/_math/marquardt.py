@@ -196,12 +196,10 @@ def _verdict(at: Local, across: Local, start: Vector, box: Box, count: Array) ->
     """
     held, room = box.pressed(at, start)
     s, z, steps = _Directions.of(at, jnp.where(held, 0, length(at.R)))
-    rank = jnp.sum(~beyond_rank(s), dtype=s.dtype)
-    left = length(jnp.where(beyond_rank(s), 0, z)) + length(at.R @ room)
+    rank, z = jnp.sum(~beyond_rank(s), dtype=s.dtype), jnp.where(beyond_rank(s), 0, z)
+    left = length(z) + length(at.R @ room)
     noise = jnp.where(count > rank, at.misfit / jnp.sqrt(count - rank), 0)
-    z, jump = (
-        jnp.where(beyond_rank(s), 0, x) for x in (z, divide(across.z @ across.R @ steps, s) - z)
-    )
+    jump = jnp.where(beyond_rank(s), 0, divide(across.z @ across.R @ steps, s) - z)
     between = z + jnp.clip(-divide(z @ jump, jump @ jump), 0, 1) * jump
     close = length(at.R @ (across.p - at.p)) <= 1e-2 * jnp.minimum(length(jump), noise)
     kinked = close & (length(between) + length(at.R @ room) <= 0.2 * noise)

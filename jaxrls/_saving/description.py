@@ -49,8 +49,8 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
         entries = KINDS[name].entries(node)
         described = {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
         return described | {k: dict(x) for k in _LABELS if (x := getattr(labels_of(node), k))}
-    leaves = {path: x for path, x in _by_path(node).items() if is_ours(x) or not callable(x)}
-    if not all(eqx.is_array(x) or isinstance(x, SCALARS) or is_ours(x) for x in leaves.values()):
+    leaves = {path: x for path, x in _by_path(node).items() if in_schema(x) or not callable(x)}
+    if not all(eqx.is_array(x) or isinstance(x, SCALARS) or in_schema(x) for x in leaves.values()):
         kinds = "arrays, numbers, text and functions"
         raise TypeError(f"tree must hold {kinds}, but got {node!r:.60}.")
     return {"foreign": _name(node), "leaves": [[path, inner(x)] for path, x in leaves.items()]}
@@ -131,12 +131,12 @@ class Reader:
         if name != _name(like) or shapes != wanted or not set(values) <= set(templates):
             held = f"{name:.60} with shapes {shapes!r:.200}"
             raise ValueError(f"it holds a {held}, but like has a {_name(like)} with {wanted}.")
-        return jax.tree.unflatten(jax.tree.structure(like, is_ours), (templates | values).values())
+        return jax.tree.structure(like, in_schema).unflatten((templates | values).values())
 
 
-def is_ours(x: Any) -> bool:
+def in_schema(x: Any) -> bool:
     """Whether the schema describes `x`. Inside a user's pytree, it then counts as one leaf."""
-    return type(x) in NAMES or type(x) is Held
+    return x.__class__ in NAMES or type(x) is Held
 
 
 def _key(key: Any) -> Any:
@@ -157,7 +157,7 @@ def _scalars(x: Any, convert: Callable = lambda x: x[()]) -> Any:
     return convert(x) if isinstance(x, np.ndarray) and x.ndim == 0 else x
 
 
-def _by_path(tree: Any, is_leaf: Any = is_ours) -> dict[str, Any]:
+def _by_path(tree: Any, is_leaf: Any = in_schema) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf)}
 
 
