@@ -131,7 +131,8 @@ class Reader:
         if name != _name(like) or shapes != wanted or not set(values) <= set(templates):
             held = f"{name:.60} with shapes {shapes!r:.200}"
             raise ValueError(f"it holds a {held}, but like has a {_name(like)} with {wanted}.")
-        return jax.tree.structure(like, in_schema).unflatten((templates | values).values())
+        structure = jax.tree.structure(like, in_schema)
+        return jax.tree.unflatten(structure, (templates | values).values())
 
 
 def in_schema(x: Any) -> bool:

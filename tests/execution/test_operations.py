@@ -15,7 +15,7 @@ from jaxrls._execution.scalar import arithmetic
 from ..support import as_on_a_gpu, natively
 
 UNARY = [
-    *sorted(arithmetic.LIBRARY - {"atan2", "pow"}),
+    *sorted(arithmetic.LIBRARY - {"atan2", "log2", "pow"}),
     *["abs", "is_finite", "logistic", "neg", "round", "rsqrt", "sign", "square"],
 ]
 BINARY = ["add", "sub", "mul", "div", "rem", "max", "min", "eq", "ne", "lt", "le", "gt", "ge"]
@@ -106,6 +106,7 @@ def test_functions_agree_in_the_corners(dtype, axes):
 
     functions = {name: lambda x, y, name=name: getattr(lax, name)(x) for name in UNARY}
     functions |= {"atan2": flushed(lax.atan2), "pow": flushed(lax.pow)}
+    functions["log2"] = flushed(lambda x, y: jnp.log2(x))
     functions["polynomial"] = lambda x, y: jnp.polyval(np.array([2, 0.5, 3], dtype), x)
     functions["powers"] = lambda x, y: [x**k for k in (-2, -1, 0, 1, 3, 4)]
     compare(functions, *pairs(dtype), axes=axes, ulps=8)

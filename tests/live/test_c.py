@@ -96,16 +96,10 @@ def many_functions(x):
     """With the conversions and the integer arithmetic that C leaves undefined."""
     whole, table = (x * 1e9).astype("int32"), jnp.arange(100, dtype=x.dtype) ** 0.5
     integers = whole + whole, -whole, abs(whole), whole * 7, whole // (whole % 3), whole % -5
-    smooth = jnp.tanh, jnp.arcsinh, jnp.cbrt, jnp.expm1, jax.lax.erf, jax.nn.softplus, jnp.sign
-    steps = (
-        jnp.floor(x),
-        jnp.round(x),
-        jax.lax.round(x),
-        x % 0.7,
-        jnp.clip(x, -1, 1),
-        table[whole % 150],
-    )
-    powers = abs(x) ** 1.5, jnp.hypot(x, 2), jnp.arctan2(x, -1.0), jnp.log1p(x**2), jnp.cos(x)
+    smooth = jnp.tanh, jnp.arcsinh, jnp.cbrt, jnp.expm1, jax.lax.erf, jax.nn.softplus, jnp.cos
+    rounding = jnp.sign, jnp.floor, jnp.round, jax.lax.round
+    steps = *(f(x) for f in rounding), x % 0.7, jnp.clip(x, -1, 1), table[whole % 150]
+    powers = abs(x) ** 1.5, jnp.hypot(x, 2), jnp.arctan2(x, -1.0), jnp.log1p(x**2), jnp.log2(x + 4)
     return jnp.stack(
         [*(f(x) for f in smooth), *steps, *powers, *(i.astype(x.dtype) / 2e9 for i in integers)]
     )
@@ -184,7 +178,8 @@ def extended(f):
 
 
 REFUSED = {
-    "sort": lambda path: to_c(extended(jnp.sort), path, 1.0),
+    "uses sort.$": lambda path: to_c(extended(jax.jit(lambda x: jnp.sort(x))), path, 1.0),
+    "uses digamma, lgamma.$": lambda path: to_c(extended(jax.lax.lgamma), path, 1.0),
     "uses interp.$": lambda path: to_c(extended(lambda x: jnp.interp(x, x[::-1], x)), path, 1.0),
     "debug_": lambda path: to_c(extended(printing), path, 1.0),
     "2 components": lambda path: to_c(LEVEL, path, [1.0, 2.0]),

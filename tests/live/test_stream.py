@@ -131,6 +131,7 @@ def test_precision_follows_the_input():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 def test_a_state_in_float64_goes_on_with_64_bit_mode_off():
     (stream := Stream(LMS(0.5))).step(1, 8.0)
     with jax.enable_x64(False):

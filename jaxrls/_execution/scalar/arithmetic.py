@@ -15,8 +15,8 @@ from .tensors import Entry, by_part, real_type
 #: These are the C library's functions of the same name.
 LIBRARY = {
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "cos", "cosh",
-    "erf", "erfc", "exp", "exp2", "expm1", "floor", "log", "log1p", "pow", "sin", "sinh", "sqrt",
-    "tan", "tanh",
+    "erf", "erfc", "exp", "exp2", "expm1", "floor", "log", "log1p", "log2", "pow", "sin", "sinh",
+    "sqrt", "tan", "tanh",
 }  # fmt: skip
 _AS_THEY_ARE = {*COMPARISONS, *LIBRARY, "abs", "add", "and", "mul", "neg", "or", "sub", "xor"}
 

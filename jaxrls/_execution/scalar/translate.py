@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..jaxprs import CALLS, avals_of, interpret, within
@@ -41,7 +42,7 @@ def translate(jaxpr: Any, expansions: Mapping[str, Callable], plan: Plan) -> Pro
 
 
 def check_rules(jaxpr: Any) -> None:
-    """Name all that cannot be translated, by the functions that were called where those show."""
+    """Name all that cannot be translated, by the functions of `jax.numpy` where those show."""
     known = {*RULES, *IDENTITIES, *CALLS, "cond", "scan", "stop_gradient"}
 
     def lacks_rule(eqn: Any) -> bool:
@@ -50,8 +51,9 @@ def check_rules(jaxpr: Any) -> None:
         return foreign or not (name in known or arithmetic.is_elementwise(name))
 
     def name_of(eqn: Any, lacking: Any) -> str:
-        calls = (x.strip("_") for x in str(eqn.source_info.name_stack).split("/")[1:])
-        return next((x for x in calls if x and x != RARE), lacking.primitive.name)
+        calls = (x.strip("_") for x in str(eqn.source_info.name_stack).split("/"))
+        public = (x for x in calls if hasattr(jnp, x) or hasattr(jnp.linalg, x))
+        return next(public, lacking.primitive.name)
 
     if names := {name_of(eqn, x) for eqn in jaxpr.eqns for x in within(eqn) if lacks_rule(x)}:
         raise Unsupported(f"it uses {', '.join(sorted(names))}")
