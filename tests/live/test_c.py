@@ -148,6 +148,17 @@ def test_a_window_is_changed_in_place_and_its_size_costs_no_code(tmp_path):
     assert (tmp_path / "rolling.c").stat().st_size < 300_000
 
 
+def test_the_header_says_what_each_argument_holds(tmp_path):
+    to_c(window(5000).model, tmp_path / "rolling", np.ones(3), 1.0, varying=["weight"])
+    header = (tmp_path / "rolling.h").read_text()
+    described = re.findall(r"^ \*   (\w+) +double\[(\d+)\]\. (.+)", header, re.M)
+    names, sizes, texts = zip(*described, strict=True)
+    assert names == ("x", "y", "weight", "coef") == tuple(re.findall(r"double \*(\w+)", header))
+    assert sizes == ("3", "1", "1", "3")
+    for text, word in zip(texts, ["regressors", "measurement", "weight", "Receives"], strict=True):
+        assert word in text
+
+
 def test_no_text_of_the_users_reaches_the_code(tmp_path):
     name = "*/ secret"
     model = models.local_level(1.0, name=name) + models.noise(1.0, name="secret")
