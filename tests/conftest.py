@@ -10,6 +10,8 @@ gc.set_threshold(100_000, 20, 20)
 
 import jax  # noqa: E402
 
+from .compiling import hurry  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -19,9 +21,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # The data is small, so optimising machine code would be most of the time. It also changes
-    # the rounding, so `make test-optimized` runs the same tests with it on.
-    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimized"))
+    # Optimising changes the rounding, so `make test-optimized` runs the same tests with it on.
+    if not config.getoption("--optimized"):
+        hurry()
 
 
 def pytest_runtest_teardown(item, nextitem):

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, PerStep, models
 from jaxrls.forgetting import Adaptive, Directional, Resetting, Stabilized, Window
@@ -45,6 +46,16 @@ ESTIMATORS = {
     ),
     "parts": lambda a: models.constant_velocity(2, a, dt=PerStep(FACTORS)) + models.noise(0.5),
 }
+
+#: Between them, these have most of the loops and operations that a back end must translate.
+VARIED = "rls-qr", "window", "adaptive", "nlms", "kalman-joseph", "kalman-sqrt", "extended"
+
+
+def for_back_ends(quick=()):
+    """Every name. Each is compiled twice, so all but the varied ones are left to `make soak`."""
+    marks = dict.fromkeys(VARIED, pytest.mark.slow) | dict.fromkeys(quick, ())
+    names = [pytest.param(name, marks=marks.get(name, pytest.mark.soak)) for name in ESTIMATORS]
+    return pytest.mark.parametrize("name", names)
 
 
 def data_for(model):

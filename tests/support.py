@@ -17,6 +17,8 @@ import pytest
 
 from jaxrls._execution import backends
 
+from .compiling import UNFUSED
+
 ROOT = pathlib.Path(__file__).parents[1]
 DATA = pathlib.Path(os.environ.get("JAXRLS_DATA", ROOT.parent / "shared" / "data"))
 FORMS = ["joseph", "standard", "information", "sqrt"]
@@ -119,8 +121,7 @@ def as_on_a_gpu(function, *arguments):
 
     with mock.patch.object(backends, "chosen", elsewhere), back_ends() as lines:
         # A CPU's fusions have one output each, and on JAX 0.10 some would take for ever to run.
-        unfused = {"xla_disable_hlo_passes": "fusion"}
-        found = jax.jit(lambda *args: function(*args), compiler_options=unfused)(*arguments)
+        found = jax.jit(lambda *args: function(*args), compiler_options=UNFUSED)(*arguments)
     assert lines, "nothing was lowered"
     assert all(line.startswith("Using elementwise") for line in lines), lines
     return found

@@ -11,7 +11,7 @@ from jaxrls import RLS, ExtendedKalman, Gaussian, Kalman, Positive, fit
 from jaxrls._execution import scan, staged, tapes
 from jaxrls.forgetting import Window
 
-from ..estimators import ESTIMATORS, data_for, estimate
+from ..estimators import ESTIMATORS, data_for, estimate, for_back_ends
 from ..oracles import dense, direct_fit, discounted_fit, joint_posterior
 from ..support import as_on_a_gpu, back_ends, close, regression, slopes, state_space
 
@@ -171,9 +171,9 @@ def test_a_batch_of_fits():
     close(losses, np.array([fit(level, y).loss for y in ys]))
 
 
-@slow
-@pytest.mark.parametrize("build", ESTIMATORS.values(), ids=ESTIMATORS)
-def test_every_estimator_agrees_with_native_code(build):
+@for_back_ends()
+def test_every_estimator_agrees_with_native_code(name):
+    build = ESTIMATORS[name]
     data, values = data_for(build(0.9)), np.array([0.8, 0.9])
 
     @jax.vmap

@@ -13,7 +13,7 @@ from jaxrls._execution import Pattern, staged
 from jaxrls._execution.native import kernel, linker
 from jaxrls.forgetting import Window
 
-from ..estimators import ESTIMATORS, data_for
+from ..estimators import ESTIMATORS, data_for, for_back_ends
 from ..oracles import joint_posterior
 from ..support import (
     back_ends,
@@ -25,12 +25,8 @@ from ..support import (
     state_space,
 )
 
-QUICK = ["nlms", "extended"]
 
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in ESTIMATORS]
-)
+@for_back_ends(quick=["nlms", "extended"])
 def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
     data = data_for(ESTIMATORS[name](0.9))
     loss = jax.value_and_grad(lambda a: ESTIMATORS[name](a).loss(*data))

@@ -29,7 +29,8 @@ def test_a_stream_goes_on_in_a_new_process(tmp_path):
     script = """
 import sys, jax, jaxrls
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
+from tests.compiling import hurry
+hurry()
 from tests.estimators import ESTIMATORS
 for path in sys.argv[1:]:
     like = (ESTIMATORS["extended"](0.5), None, None) if path.endswith("extended") else None

@@ -1,0 +1,23 @@
+"""How the tests compile. Their data is small, so making good code would be most of the time."""
+
+import os
+from unittest import mock
+
+import jax
+
+#: JAX 0.10 still has XLA's older emitters, which compile in a third of the time.
+OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+
+#: Options that turn fusion off. The older emitters then give wrong numbers, so they are not used.
+UNFUSED = {"xla_disable_hlo_passes": "fusion"}
+if OLDER_EMITTERS:
+    UNFUSED["xla_cpu_use_fusion_emitters"] = True
+
+
+def hurry():
+    """For this process alone, before its first program. Those it starts compile as users do."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    if OLDER_EMITTERS:
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        with mock.patch.dict(os.environ, XLA_FLAGS=f"{flags} {os.environ.get('XLA_FLAGS', '')}"):
+            jax.numpy.zeros(1)  # XLA reads its flags once.
