@@ -8,10 +8,11 @@ import jax
 #: JAX 0.10 still has XLA's older emitters, which compile in a third of the time.
 OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 
-#: Options that turn fusion off. The older emitters then give wrong numbers, so they are not used.
-UNFUSED = {"xla_disable_hlo_passes": "fusion"}
-if OLDER_EMITTERS:
-    UNFUSED["xla_cpu_use_fusion_emitters"] = True
+#: Options for a reference that is read to its last bits. The older emitters' cube root is coarser.
+USUAL_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if OLDER_EMITTERS else {}
+
+#: Options that turn fusion off, without which the older emitters give wrong numbers.
+UNFUSED = USUAL_EMITTERS | {"xla_disable_hlo_passes": "fusion"}
 
 
 def hurry():

@@ -12,6 +12,7 @@ from jax import lax
 from jaxrls._execution import mended, staged
 from jaxrls._execution.scalar import arithmetic
 
+from ..compiling import USUAL_EMITTERS
 from ..support import as_on_a_gpu, natively
 
 UNARY = [
@@ -58,7 +59,7 @@ def compare(functions, *args, axes=(), ulps=0):
     with natively():
         found = [jax.jit(ours)(*args)]
     found += [as_on_a_gpu(ours, *args)] if axes == (0,) else []
-    for name, expected in jax.jit(theirs)(*args).items():
+    for name, expected in jax.jit(theirs, compiler_options=USUAL_EMITTERS)(*args).items():
         each = jax.tree.leaves([results[name] for results in found])
         for a, b in zip(each, len(found) * jax.tree.leaves(expected), strict=True):
             a, b = np.asarray(a), np.asarray(b)
