@@ -11,7 +11,7 @@ OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 #: Options for a reference that is read to its last bits. The older emitters' cube root is coarser.
 USUAL_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if OLDER_EMITTERS else {}
 
-#: Options that turn fusion off, without which the older emitters give wrong numbers.
+#: Options that turn fusion off. The older emitters need fusion, or they give wrong numbers.
 UNFUSED = USUAL_EMITTERS | {"xla_disable_hlo_passes": "fusion"}
 
 

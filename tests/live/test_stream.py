@@ -100,6 +100,7 @@ def test_the_state_is_an_ordinary_one_that_later_steps_leave_alone(tmp_path):
         close(np.array([other.step(y).mean for y in Y[12:]]), whole.mean[12:])
     close(FILTER.run(Y[12:], state=state).mean, whole.mean[12:])
     close(stream.state.mean, whole.state.mean)
+    close(FILTER.forecast(stream.state, 2).mean[-1], F @ F @ whole.state.mean)
 
 
 def test_data_comes_in_any_form_and_columns_keep_their_names():
