@@ -10,25 +10,33 @@ CUDA_PYTHON = $(shell for p in $(PYTHON) python3.14 python3.13 python3.12 \
 	$${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.1[2-9]*/bin/python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
 
-.PHONY: demo test test-environment test-optimized test-slow examples soak lint docs bench gpu-bench gpu-report cuda-environment install-check clean
+.PHONY: demo test test-environment test-optimized test-smoke test-slow test-gpu examples soak lint docs bench gpu-bench gpu-report cuda-environment install-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 test-environment: $(VENV)/.has-test
 
 test-optimized: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --optimized $(ARGS)
 
+test-smoke: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m smoke
+
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+# The workers share the card, so none takes most of its memory at the start.
+test-gpu: cuda-environment
+	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false .venv/$(CUDA)/bin/python -m pytest \
+		-n auto --maxprocesses 8 --dist loadfile --kernels card -m 'not soak and not manual' $(ARGS)
 
 examples: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 -m manual
+	$(BIN)/python -m pytest -n 2 --maxschedchunk 1 -m manual tests/test_reference.py tests/test_manual.py
 
 soak: $(VENV)/.has-test
 	$(BIN)/python -m pytest -m soak -s --optimized
@@ -46,13 +54,13 @@ bench: $(VENV)/.has-bench
 	$(if $(DRIVER),$(if $(ARGS),,$(MAKE) gpu-bench))
 
 gpu-bench: cuda-environment
-	JAX_PLATFORMS=cuda .venv/$(CUDA)/bin/python -m benchmarks.gpu time
+	JAX_PLATFORMS=cuda,cpu .venv/$(CUDA)/bin/python -m benchmarks.gpu $(ARGS)
 
 gpu-report: cuda-environment
-	JAX_PLATFORMS=cpu .venv/$(CUDA)/bin/python -m benchmarks.gpu report
+	JAX_PLATFORMS=cpu .venv/$(CUDA)/bin/python -m benchmarks.gpu_report
 
 cuda-environment:
-	$(MAKE) .venv/$(CUDA)/.has-bench-$(CUDA) VENV=.venv/$(CUDA) PYTHON=$(or $(CUDA_PYTHON),$(PYTHON))
+	$(MAKE) .venv/$(CUDA)/.has-dev-$(CUDA) VENV=.venv/$(CUDA) PYTHON=$(or $(CUDA_PYTHON),$(PYTHON))
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

@@ -19,6 +19,7 @@ nav:
       - Learning: learning.md
       - Running live: live.md
       - Batches, devices and clusters: scaling.md
+      - On a GPU: gpu.md
       - Saving: saving.md
       - Migrating: migrating.md
       - Examples: examples.md

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ._base import Record, checks
 from ._batch.regression import LstsqResult, problem_of
 from ._batch.results import BatchResult
+from ._execution import on_host_if_small
 from ._filtering.result import Result
 from ._filtering.state import carry_of
 from ._recursive.results import ESTIMATED, RLSState, noise_unit
@@ -92,6 +93,7 @@ class Diagnostics(Record):
         return "\n".join(lines)
 
 
+@on_host_if_small
 def diagnose(out: Result | BatchResult, *, lags: int | None = None) -> Diagnostics:
     """Test whether a fit's errors look like white Gaussian noise of the size that it claims.
 

@@ -6,6 +6,7 @@ A loss is NaN where the run is not `ok`.
 from jaxtyping import Array, Float, PyTree
 
 from ._base import as_numbers
+from ._execution import on_host_if_small
 from ._filtering.driver import Estimator, loss_of
 from ._filtering.padding import with_zeros
 from ._math.statistics import mean_square
@@ -13,6 +14,7 @@ from ._math.statistics import mean_square
 __all__ = ["nll", "prediction_error", "residual"]
 
 
+@on_host_if_small
 def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     """The negative log-likelihood of the one-step predictions, summed.
 
@@ -32,6 +34,7 @@ def nll(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     return loss_of(model, "nll")(*data, **options)
 
 
+@on_host_if_small
 def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     """The mean squared one-step error, over the measurements that are `scored`.
 
@@ -51,6 +54,7 @@ def prediction_error(model: PyTree, *data: PyTree, **options: PyTree) -> Float[A
     return mean_square(errors, scored, weights, out.ok)
 
 
+@on_host_if_small
 def residual(model: Estimator, *data: PyTree, **options: PyTree) -> Float[Array, ""]:
     """The mean squared residual at the final coefficients, weighted if there are `weights`.
 

@@ -18,6 +18,7 @@ from ._base import ArrayLike, checks
 from ._base.parameters import Learnable, Positive, parameter
 from ._base.per_step import PerStep, Varying, varying
 from ._base.polynomials import Invertible, Stationary
+from ._execution import on_host_if_small
 from ._state_space import parts
 from ._state_space.arima import Arima, sizes
 from ._state_space.regressors import as_rows
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 
+@on_host_if_small
 def noise(variance: Varying | None = None, *, name: str = "noise") -> Structural:
     """White noise on the measurement. It has no state. A model without it has R = 0.
 
@@ -54,6 +56,7 @@ def noise(variance: Varying | None = None, *, name: str = "noise") -> Structural
     return Structural((parts.Noise(name, _variance(variance)),))
 
 
+@on_host_if_small
 def local_level(variance: Varying | None = None, *, name: str = "level") -> Structural:
     """A random walk, whose steps have this variance.
 
@@ -66,6 +69,7 @@ def local_level(variance: Varying | None = None, *, name: str = "level") -> Stru
     return Structural((parts.Level(name, _variance(variance)),))
 
 
+@on_host_if_small
 def local_linear_trend(
     level_variance: Varying | None = None,
     slope_variance: Varying | None = None,
@@ -94,6 +98,7 @@ def local_linear_trend(
     return Structural((parts.Trend(name, *variances, *(() if undamped else _damping(damping))),))
 
 
+@on_host_if_small
 def seasonal(
     period: float,
     variance: Varying | None = None,
@@ -134,6 +139,7 @@ def seasonal(
     return Structural((parts.Seasonal(name, period, _variance(variance), harmonics),))
 
 
+@on_host_if_small
 def cycle(
     period: Learnable,
     variance: Varying | None = None,
@@ -161,6 +167,7 @@ def cycle(
     return Structural((parts.Cycle(name, *arguments),))
 
 
+@on_host_if_small
 def arima(
     order: Sequence[int],
     seasonal_order: Sequence[int] | None = None,
@@ -212,6 +219,7 @@ def arima(
     return Structural((Arima(name, plain, seasonal, *coef, wrapped),))  # type: ignore
 
 
+@on_host_if_small
 def autoregressive(
     coef: Learnable, variance: Learnable | None = None, *, name: str = "autoregressive"
 ) -> Structural:
@@ -233,6 +241,7 @@ def autoregressive(
     return Structural((parts.Autoregression(name, parameter("coef", coef), wrapped),))
 
 
+@on_host_if_small
 def regression(
     X: ArrayLike | PerStep, variance: Varying = 0.0, *, name: str = "regression"
 ) -> Structural:
@@ -253,6 +262,7 @@ def regression(
     return Structural((parts.Regression(name, as_rows("X", X), _variance(variance)),))
 
 
+@on_host_if_small
 def constant_velocity(
     dimensions: int, variance: Varying | None = None, *, dt: Varying = 1.0, name: str = "motion"
 ) -> Structural:
@@ -275,6 +285,7 @@ def constant_velocity(
     return _motion(name, dimensions, variance, dt, 1)
 
 
+@on_host_if_small
 def constant_acceleration(
     dimensions: int, variance: Varying | None = None, *, dt: Varying = 1.0, name: str = "motion"
 ) -> Structural:

@@ -12,6 +12,7 @@ from ._base import ArrayLike, as_array, checks, optional, unwrap
 from ._base.labels import Labels, continued, labels_of, of_tables
 from ._batch.results import BatchResult
 from ._drawing import Curve, by_scale, dots, draw, is_axis, legend, name_y, new_axes, pyplot, times
+from ._execution import on_host_if_small
 from ._filtering.result import Result
 from ._learning.result import FitResult
 from ._recursive.results import LMSState
@@ -29,6 +30,7 @@ optional.require("matplotlib", "plot")
 __all__ = ["basis", "components", "diagnostics", "forecast", "history", "paths", "predictions"]
 
 
+@on_host_if_small
 def paths(
     out: Result | SmoothResult,
     *,
@@ -89,6 +91,7 @@ def paths(
     return axes[0]
 
 
+@on_host_if_small
 def components(
     model: Structural,
     y: ArrayLike,
@@ -153,6 +156,7 @@ def components(
     return grid if axes is None else axes
 
 
+@on_host_if_small
 def forecast(
     ahead: KalmanResult,
     y: ArrayLike,
@@ -202,6 +206,7 @@ def forecast(
     return ax
 
 
+@on_host_if_small
 def predictions(
     out: Result | BatchResult,
     y: ArrayLike | None = None,
@@ -245,6 +250,7 @@ def predictions(
     return ax
 
 
+@on_host_if_small
 def diagnostics(
     out: Result | BatchResult,
     *,
@@ -302,6 +308,7 @@ def diagnostics(
     return axes
 
 
+@on_host_if_small
 def basis(
     features: Callable, x: ArrayLike, *, coef: ArrayLike | None = None, ax: "Axes | None" = None
 ) -> "Axes":
@@ -333,6 +340,7 @@ def basis(
     return ax
 
 
+@on_host_if_small
 def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
     """The loss after each step of a `fit`.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._base import ArrayLike, checks, optional
 from ._base.labels import of_tables
+from ._execution import on_host_if_small
 from ._filtering.gaussian import Gaussian
 from ._filtering.state import carry_of
 from ._math.solve import solve
@@ -111,6 +112,7 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         self.__dict__ = trial.__dict__
         return self
 
+    @on_host_if_small
     def _learn(self, state: Any, X: Any, y: Any, weights: Any) -> None:
         of_tables(X=X, y=y, sample_weight=weights)
         warn_of_dates(lambda: False, X=X)

@@ -1,3 +1,5 @@
+import contextlib
+import functools
 import gc
 import os
 import pathlib
@@ -9,21 +11,54 @@ os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(100_000, 20, 20)
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
-from .compiling import hurry  # noqa: E402
+from .compiling import hurry, optimizing, with_room_for_frames  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+#: The tests of the compilers. The quick ones are run with the optimisers on.
+COMPILERS = {"test_back_ends", "test_operations"}
+#: The folders whose tests choose their back ends themselves.
+OWN_BACK_END = {"execution", "live"}
 
 
 def pytest_addoption(parser):
     parser.addoption("--optimized", action="store_true", help="compile as users do")
+    parser.addoption(
+        "--kernels",
+        choices=["card", "emulated"],
+        help="run all but the tests of the CPU's own back end as CUDA kernels",
+    )
 
 
 def pytest_configure(config):
     # Optimising changes the rounding, so `make test-optimized` runs the same tests with it on.
     if not config.getoption("--optimized"):
         hurry()
+    if config.getoption("--kernels") == "card":
+        jax.devices("cuda")  # It raises an error if there is no card.
+        jax.config.update("jax_default_device", jax.devices("cpu")[0])
+
+
+def pytest_collection_modifyitems(items):
+    gc.freeze()  # All that has been imported is here to stay.
+    for item in items:
+        item.runtest = functools.partial(with_room_for_frames, item.runtest)
+
+
+@pytest.fixture(autouse=True)
+def back_end(request):
+    from .support import on_a_gpu
+
+    if request.config.getoption("--kernels") and request.path.parent.name not in OWN_BACK_END:
+        context = on_a_gpu()
+    elif request.path.stem in COMPILERS and not request.node.get_closest_marker("slow"):
+        context = optimizing()
+    else:
+        context = contextlib.nullcontext()
+    with context:
+        yield
 
 
 def pytest_runtest_teardown(item, nextitem):

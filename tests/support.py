@@ -1,7 +1,6 @@
 """Shared data and comparisons. Compiling is most of the suite's time, so shapes are reused."""
 
 import contextlib
-import logging
 import os
 import pathlib
 import re
@@ -15,9 +14,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrls._execution import backends
+from jaxrls._execution.cuda import selftest as cuda_selftest
 
-from .compiling import UNFUSED
+from .emulator import emulating
+from .logs import back_ends
 
 ROOT = pathlib.Path(__file__).parents[1]
 DATA = pathlib.Path(os.environ.get("JAXRLS_DATA", ROOT.parent / "shared" / "data"))
@@ -81,49 +81,45 @@ def compilations():
 
 
 @contextlib.contextmanager
-def back_ends():
-    """A list, which gains the log's line for each program that is given a back end meanwhile."""
-    lines, log = [], logging.getLogger("jaxrls")
-    handler, level = logging.Handler(), log.level
-    handler.emit = lambda record: lines.append(record.getMessage())
-    log.addHandler(handler)
-    log.setLevel(logging.DEBUG)
-    try:
-        yield lines
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-
-
-@contextlib.contextmanager
 def natively():
     with back_ends() as lines:
         yield lines
     assert lines, "nothing was compiled"
-    assert all(line.startswith("Using native code") for line in lines), lines
+    # With `--kernels`, most tests get the CUDA back end, which leaves large arrays to XLA.
+    tuned = "Using native code", "Using a CUDA kernel", "Using XLA, since its arrays are large"
+    assert all(line.startswith(tuned) for line in lines), lines
+
+
+def finished(function, *arguments):
+    """The results of a program that is lowered anew, and is kept until it has ended."""
+    program = jax.jit(lambda *args: function(*args))
+    return jax.block_until_ready(program(*arguments))
 
 
 def on_both_back_ends(function, *arguments):
     """The results from native code, and then from XLA."""
     with natively():
-        native = jax.jit(lambda *args: function(*args))(*arguments)
+        native = finished(function, *arguments)
     with mock.patch.dict(os.environ, JAXRLS_NATIVE="0"), back_ends() as lines:
-        plain = jax.jit(lambda *args: function(*args))(*arguments)
+        plain = finished(function, *arguments)
     assert set(lines) == {"Using XLA, since JAXRLS_NATIVE is 0."}
     return native, plain
 
 
-def as_on_a_gpu(function, *arguments):
-    """The results of the program that an accelerator would be given, run on the CPU."""
+@contextlib.contextmanager
+def on_a_gpu():
+    """Gives the device on which new programs get CUDA kernels: a card, or the CPU that emulates."""
+    cards = cuda_selftest.devices()
+    with jax.default_device(cards[0]) if cards else emulating():
+        yield cards[0] if cards else jax.devices()[0]
 
-    def elsewhere(context, _, *args, chosen=backends.chosen, **kwargs):
-        return chosen(context, False, *args, **kwargs)
 
-    with mock.patch.object(backends, "chosen", elsewhere), back_ends() as lines:
-        # A CPU's fusions have one output each, and on JAX 0.10 some would take for ever to run.
-        found = jax.jit(lambda *args: function(*args), compiler_options=UNFUSED)(*arguments)
-    assert lines, "nothing was lowered"
-    assert all(line.startswith("Using elementwise") for line in lines), lines
+def as_on_a_gpu(function, *arguments, also=None):
+    """The results from CUDA kernels, and from XLA only for the reason that is `also` allowed."""
+    with on_a_gpu(), back_ends() as lines:
+        found = finished(function, *arguments)
+    kinds = ["Using a CUDA kernel", *[f"Using XLA, since {also}"] * bool(also)]
+    assert {next((x for x in kinds if line.startswith(x)), line) for line in lines} == {*kinds}
     return found
 
 
@@ -188,7 +184,7 @@ def exported_for_accelerators(function, *arguments):
 
 
 def start_python(*arguments, cwd=ROOT, **settings):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), **settings}
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT), **settings}
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=cwd, env=environment, text=True, **pipes)

@@ -20,6 +20,7 @@ def coef(factor, y=y):
     return RLS(factor).run(X[: len(y)], y).state.coef
 
 
+@pytest.mark.smoke
 def test_a_bound_method_can_be_jitted():
     model, expected = RLS(0.9), discounted_fit(X, y, 0.9)[0]
     close(jax.jit(model.run)(X, y).state.coef, expected)
@@ -39,6 +40,7 @@ def test_a_gradient_without_jit():
     close(slope, slopes(loss, np.array([0.9, 0.5])), 1e-6)
 
 
+@pytest.mark.smoke
 def test_64_bit_mode_for_one_call_inside_jit():
     @jax.jit
     def slope(ticks):
@@ -77,6 +79,7 @@ def test_a_whole_result_is_exported(call):
     close(out, expected)
 
 
+@pytest.mark.smoke
 def test_a_symbolic_length_is_refused():
     series = jax.ShapeDtypeStruct(jax.export.symbolic_shape("T"), y.dtype)
     for call in LEVEL.run, lambda y: RLS().run(y, y), lambda y: lstsq(y, y):
@@ -101,6 +104,7 @@ def test_fit_under_jaxs_strictest_settings():
     close(single.model, np.array([3, 3]), 1e-4)
 
 
+@pytest.mark.smoke
 def test_paramaxs_own_wrappers():
     start = {
         "frozen": paramax.non_trainable(Positive(2.0)),
@@ -115,6 +119,7 @@ def test_paramaxs_own_wrappers():
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_optimizers_that_want_more_than_a_gradient():
     found = fit(Free([1.0, 2.0]), loss=squares, optimizer=optax.contrib.sophia(0.1, weight_decay=0))
     close(found.model, np.array([3, 3]), 1e-4)

@@ -15,14 +15,15 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, tmp_path):
-    assert finish(start_python(path, cwd=tmp_path)) != [""]
-    assert (tmp_path / f"{path.stem}.png").exists()
-
-
+# The pages take longest, so they come first, and the workers finish together.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_snippets(page, tmp_path):
     script = tmp_path / "snippets.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
     finish(start_python(script, cwd=tmp_path))
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(path, tmp_path):
+    assert finish(start_python(path, cwd=tmp_path)) != [""]
+    assert (tmp_path / f"{path.stem}.png").exists()

@@ -3,6 +3,8 @@ import importlib.util
 import inspect
 import re
 
+import pytest
+
 import jaxrls
 
 from .support import ROOT, finish, start_python
@@ -10,6 +12,7 @@ from .support import ROOT, finish, start_python
 MODULES = "basis", "datasets", "forgetting", "losses", "models", "plot", "sklearn"
 
 
+@pytest.mark.smoke
 def test_importing_needs_no_extra_and_changes_no_setting():
     script = """
 import sys, jax
@@ -40,11 +43,12 @@ def public_functions():
         if inspect.isclass(value):
             members = {f".{key}": getattr(value, key, None) for key in dir(value)}
         for key, member in members.items():
-            function = inspect.unwrap(member.fget if isinstance(member, property) else member)
+            member = member.fget if isinstance(member, property) else member
+            function = inspect.unwrap(member)
             hidden = key.startswith("._") and key not in (".__init__", ".__call__")
             source = function.__code__.co_filename if inspect.isfunction(function) else ""
             if source.startswith(jaxrls.__path__[0]) and not hidden:
-                yield name + key, function
+                yield name + key, member
 
 
 def test_every_public_name_is_in_the_reference():

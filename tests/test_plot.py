@@ -11,6 +11,7 @@ from .support import T, close, regression
 X, y = regression()
 
 
+@pytest.mark.smoke
 def test_pictures_take_names_for_what_they_draw_and_keep_to_dates():
     out, dates = RLS(1.0).run(X, y), pd.date_range("2020", periods=T)
     ax = plot.paths(out, index=dates, which=[2], names=["c"])

@@ -21,6 +21,7 @@ def test_scikit_learns_own_checks():
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 
+@pytest.mark.smoke
 def test_the_regressor_is_ridge_learns_in_pieces_and_tunes():
     w = np.linspace(1, 2, T)
     with jax.enable_x64(False):

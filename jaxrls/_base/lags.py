@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._execution import compiled, scan, staged
+from .._execution import compiled, on_host_if_small, scan, staged
 from . import checks
 from .arrays import at_precision, common_dtype, is_concrete
 from .convert import ArrayLike
@@ -16,6 +16,7 @@ from .parameters import Learnable, parameter, unwrap
 from .samples import series
 
 
+@on_host_if_small
 def lags(signal: ArrayLike, n: int, *, delay: int = 0) -> Inexact[Array, "T lags"]:
     """Rows (s[t − delay], …, s[t − delay − n + 1]), with NaN where the history is lacking.
 
@@ -42,6 +43,7 @@ def lags(signal: ArrayLike, n: int, *, delay: int = 0) -> Inexact[Array, "T lags
     return _lags("signal", signal, checks.count("n", n, 0), checks.count("delay", delay, 0))
 
 
+@on_host_if_small
 def arx(
     y: ArrayLike, u: ArrayLike, na: int, nb: int, *, delay: int = 1
 ) -> Inexact[Array, "T lags"]:
@@ -73,6 +75,7 @@ def arx(
     return jnp.concatenate(at_precision([past, driven], common_dtype(past, driven)), axis=1)
 
 
+@on_host_if_small
 def arx_simulate(
     coef: Learnable,
     u: ArrayLike,

@@ -11,6 +11,7 @@ import numpy as np
 import paramax
 from jaxtyping import Array, Float, PyTree
 
+from .._execution import on_host_if_small
 from . import checks
 from .arrays import Tree, typed_like
 from .convert import ArrayLike, as_array, owned
@@ -171,6 +172,7 @@ def check(piece: Checked) -> checks.Flag:
     return type(piece)._check(piece)  # Equinox takes longer to bind a method than this to run.
 
 
+@on_host_if_small
 def unwrap(tree: Tree) -> Tree:
     """Take the wrappers off a model, or any pytree.
 

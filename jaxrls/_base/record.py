@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._execution import on_host_if_small
 from .arrays import is_concrete
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -24,11 +25,19 @@ class Record(eqx.Module):
     _shown: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: object):
-        """Whoever wrote it, a public method must be fit to hand to `jax.jit` or `jax.lax.scan`."""
+        """Whoever wrote it, a public method must be fit to hand to `jax.jit` or `jax.lax.scan`.
+
+        The library's own, with its constructors and properties, keep small work on the host.
+        """
         super().__init_subclass__(**options)
-        for name, method in list(vars(cls).items()):
-            if inspect.isfunction(method) and not name.startswith("_"):
-                setattr(cls, name, partial_method(method))
+        place: Callable = on_host_if_small if cls.__module__.startswith("jaxrls.") else lambda f: f
+        for name, member in list(vars(cls).items()):
+            if name in ("__init__", "__call__", "__add__", "__getitem__"):
+                setattr(cls, name, place(member))
+            elif inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, partial_method(place(member)))
+            elif isinstance(member, property) and not name.startswith("_"):
+                setattr(cls, name, member.getter(place(member.fget)))
 
     def __setstate__(self, state: Any) -> None:
         for part in state if isinstance(state, tuple) else [state]:

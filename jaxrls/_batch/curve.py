@@ -15,7 +15,7 @@ from .._base.arrays import by_row
 from .._base.held import hold, release, with_own_constants
 from .._base.labels import of_tables
 from .._base.parameters import function
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._math.belief import with_infinite
 from .._math.jacobian import jacobian, mended
 from .._math.marquardt import Local, minimise
@@ -53,6 +53,7 @@ class CurveResult(Inference):
         return "Curve fit", facts, _names(self.coef)
 
 
+@on_host_if_small
 def curve_fit(
     f: Callable[[PyTree, Array], Array],
     params: PyTree,

@@ -6,13 +6,14 @@ from jaxtyping import Array
 
 from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, unwrap
 from .._base.labels import of_tables
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._math.numerics import divide, length, straight_through
 from .._math.solve import solve, triangular
 from .._math.sparse import sparse_solve
 from .results import LinearResult, heard, real_rows
 
 
+@on_host_if_small
 def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
     """Minimise ‖y − X b‖² / 2T + penalty ‖b‖₁, which is scikit-learn's objective.
 

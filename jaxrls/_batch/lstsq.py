@@ -24,7 +24,7 @@ from .._base.labels import of_tables
 from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._filtering.constraints import (
     Constraints,
     as_constraints,
@@ -46,6 +46,7 @@ from .regression import LstsqResult
 from .results import complete_rows, heard, uncertainty
 
 
+@on_host_if_small
 def lstsq(
     X: ArrayLike,
     y: ArrayLike,

@@ -6,12 +6,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import ArrayLike, Samples, admit, eps
 from .._base.labels import of_tables
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._math.numerics import divide, length
 from .._math.solve import implicit, triangular
 from .results import LinearResult, heard, real_rows
 
 
+@on_host_if_small
 def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
     """Minimise the distances of the points (x, y) from the plane y = x · b, at right angles.
 

@@ -18,6 +18,7 @@ from .driver import (
 from .eager import forward_gradient, is_brief, is_eager, padded_length, series_at_once
 from .hints import after, mended, one_triangle, unread, with_row, within_triangle, zeros_until
 from .patterns import Pattern
+from .placement import Work, numbers_in, on_host_if_small, work_of
 from .recurrence import Recurrence, types_of
 from .scalar import REFUSED, Unsupported
 from .sharding import vary_together
@@ -28,6 +29,7 @@ __all__ = [
     "Pattern",
     "Recurrence",
     "Unsupported",
+    "Work",
     "after",
     "compiled",
     "fits_on_tape",
@@ -39,6 +41,8 @@ __all__ = [
     "jvp_of_moved",
     "loop",
     "mended",
+    "numbers_in",
+    "on_host_if_small",
     "one_triangle",
     "over_batch",
     "padded_length",
@@ -55,5 +59,6 @@ __all__ = [
     "with_derivatives_of",
     "with_row",
     "within_triangle",
+    "work_of",
     "zeros_until",
 ]

@@ -143,7 +143,7 @@ def loop(
 def when(
     rare: Bool[Array, ""], then: Callable[[], Result], otherwise: Callable[[], Result]
 ) -> Result:
-    """`jax.lax.cond`. On a CPU, a batch pays for `then` only while a member needs it."""
+    """`jax.lax.cond`. On our own back ends, a batch pays for `then` only if a member needs it."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Inside `shard_map`, `vmap` cannot keep the types of a `cond`'s branches in step.
         return jax.tree.map(functools.partial(jnp.where, rare), then(), otherwise())

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from .jaxprs import bind, only, outside_loops, split_scan
+from .placement import is_untransformed, runs_on_cpu
 from .staging import program_p, staged
 
 #: On a CPU, all series up to the first length share a program. Past the second, each has its own.
@@ -20,36 +20,32 @@ ROOM = 2**23
 #: A series with fewer of them than this is over long before faster code could be compiled.
 BRIEF = 10**6
 
-with jax.core.eval_context():
-    _NO_TRACE = core.get_opaque_trace_state()
-
 
 def is_eager(arguments: PyTree) -> bool:
     """Whether a call is compiled by itself, and gives plain arrays on the default device."""
     checked = any(
         jax.config.values[f"jax_{x}"] for x in ("debug_nans", "debug_infs", "disable_jit")
     )
-    if checked or core.get_opaque_trace_state() != _NO_TRACE:
+    if checked or not is_untransformed():
         return False
-    placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(arguments))
-    return not placed and jax.sharding.get_abstract_mesh().empty
+    return not any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(arguments))
 
 
 def padded_length(steps: int, states: int) -> int | None:
     """The length whose program serves this series, if it is not to have its own.
 
-    A CPU passes over a row of padding in nanoseconds, while an accelerator launches kernels for it.
+    A CPU passes over a row of padding in nanoseconds, while an accelerator may launch kernels.
     """
     if not 1 < steps <= LONGEST:
         return None
-    least = min(SHORTEST, ROOM // states**2) if jax.default_backend() == "cpu" else 1
+    least = min(SHORTEST, ROOM // states**2) if runs_on_cpu() else 1
     return 1 << max((steps - 1).bit_length(), least.bit_length() - 1)
 
 
 def series_at_once(steps: int, states: int) -> int:
     """How many to put in a batch, as a power of two. A CPU gains nothing from more than fill it."""
     room = max(2 * ROOM // (steps * states**2), 1)
-    return min(1 << (room.bit_length() - 1), 256 if jax.default_backend() == "cpu" else room)
+    return min(1 << (room.bit_length() - 1), 256 if runs_on_cpu() else room)
 
 
 def is_brief(steps: int, states: int) -> bool:

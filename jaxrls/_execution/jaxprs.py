@@ -8,6 +8,8 @@ from jax.extend import core
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
+from .sharding import local_type, without_mesh
+
 #: For each enclosing `vmap`, outermost first: its size, and which arguments it maps.
 Batch = tuple[tuple[int, tuple[bool, ...]], ...]
 CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
@@ -24,6 +26,15 @@ def within(eqn: Any) -> Iterator[Any]:
     yield eqn
     for inner in core.jaxprs_in_params(eqn.params):
         yield from nested(inner)
+
+
+def executed(jaxpr: Any) -> int:
+    """How many equations it runs, with each round of a `scan`, and the usual arm of a `cond`."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        inner = next(iter(core.jaxprs_in_params(eqn.params)), None)
+        total += 1 if inner is None else eqn.params.get("length", 1) * executed(inner)
+    return max(total, 1)
 
 
 def evaluate(jaxpr: core.Jaxpr, *args: Array) -> list[Array]:
@@ -112,9 +123,10 @@ def split_scan(scan: Any, args: list[Any]) -> tuple[list[Any], list[Any], list[A
 
 def traced(function: Callable, avals: Sequence[Any]) -> core.Jaxpr:
     """The jaxpr of a flat function that closes over no tracer, without its dead code."""
-    closed = jax.make_jaxpr(function)(*avals)
-    if closed.consts:  # A call keeps them inside.
-        closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*avals)
+    with without_mesh():
+        closed = jax.make_jaxpr(function)(*(avals := list(map(local_type, avals))))
+        if closed.consts:  # A call keeps them inside.
+            closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*avals)
     return only(closed.jaxpr, [True] * len(closed.out_avals))
 
 

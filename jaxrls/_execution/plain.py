@@ -29,13 +29,13 @@ def as_written(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
 
 def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     if not batch:
-        return lambda *args: _run(1, True, jaxpr, args)
+        return lambda *args: _run(1, jaxpr, args)
     *outer, (total, mapped) = batch
     if jax.export.is_symbolic_dim(total) or not total:
         return as_written(jaxpr, batch)
     blocks = max(total // BLOCK, 1)
     size = -(-total // blocks)
-    batch_last = _batch_last(jaxpr, size, mapped, alone=True)
+    batch_last = _batch_last(jaxpr, size, mapped)
 
     def in_blocks(*args: Array) -> list[Array]:
         # A short last block overlaps the one before it, since slices are clamped.
@@ -55,25 +55,12 @@ def for_one_cpu(jaxpr: Any, batch: Batch) -> Callable[..., list[Array]]:
     return _mapped(batch_last if blocks == 1 else in_blocks, tuple(outer))
 
 
-def across_largest(jaxpr: Any, batch: Batch, alone: bool) -> Callable[..., list[Array]]:
-    """With the largest level of the batch on the last axis, and any others under `vmap`."""
-    if not batch:
-        return lambda *args: _run(1, alone, jaxpr, args)
-    sizes = [math.inf if jax.export.is_symbolic_dim(size) else size for size, _ in batch]
-    level = sizes.index(max(sizes))
-    function, across = _batch_last(jaxpr, *batch[level], alone), batch[level][1]
-    for size, mapped in reversed(batch[level + 1 :]):
-        axes = [int(behind) if m else None for m, behind in zip(mapped, across, strict=True)]
-        function = jax.vmap(function, axes, 1, axis_size=size)
-    return _mapped(function, batch[:level])
-
-
-def _batch_last(jaxpr: Any, size: int, mapped: Sequence[bool], alone: bool) -> Callable:
+def _batch_last(jaxpr: Any, size: int, mapped: Sequence[bool]) -> Callable:
     def take(x: Array, is_mapped: bool) -> Array:
         return x if not is_mapped else x[0] if size == 1 else jnp.moveaxis(x, 0, -1)
 
     def function(*args: Array) -> list[Array]:
-        out = _run(size, alone, jaxpr, list(map(take, args, mapped)))
+        out = _run(size, jaxpr, list(map(take, args, mapped)))
         return [jnp.moveaxis(x, -1, 0) for x in _widened(size, out, jaxpr.outvars)]
 
     return function
@@ -85,9 +72,9 @@ def _mapped(function: Callable, batch: Batch) -> Callable:
     return function
 
 
-def _run(size: int, alone: bool, jaxpr: Any, args: Sequence[Array]) -> list[Array]:
+def _run(size: int, jaxpr: Any, args: Sequence[Array]) -> list[Array]:
     """A value with one more axis than its variable differs between the `size` series."""
-    run = functools.partial(_run, size, alone)
+    run = functools.partial(_run, size)
 
     def equation(eqn: Any, args: list[Array]) -> Sequence[Array]:
         wide = [jnp.ndim(x) > v.aval.ndim for x, v in zip(args, eqn.invars, strict=True)]
@@ -100,7 +87,7 @@ def _run(size: int, alone: bool, jaxpr: Any, args: Sequence[Array]) -> list[Arra
         if eqn.primitive.name == "scan":
             return _scan(run, typed, eqn, args)
         if eqn.primitive.name == "cond" and len(eqn.params["branches"]) == 2 > len(eqn.params):
-            return _cond(lambda i: typed(run(eqn.params["branches"][i], args[1:])), args[0], alone)
+            return _cond(lambda i: typed(run(eqn.params["branches"][i], args[1:])), args[0])
         if _is_small_product(eqn):
             return [_product(eqn, *(_widened(size, args, eqn.invars) if any(wide) else args))]
         return _on_last_axis(eqn, size, args, wide) if any(wide) else bind(eqn, *args)
@@ -144,11 +131,8 @@ def _scan(run: Callable, typed: Callable, eqn: Any, args: list[Array]) -> list[A
     return [*carry, *ys]
 
 
-def _cond(arm: Callable[[int], list[Array]], index: Array, alone: bool) -> list[Array]:
-    """A batch pays for the rare arm only while one of its series needs it.
-
-    On several devices, asking whether any does would have them wait for each other at each step.
-    """
+def _cond(arm: Callable[[int], list[Array]], index: Array) -> list[Array]:
+    """A batch pays for the rare arm only while one of its series needs it."""
 
     def rarely() -> list[Array]:
         if not jnp.ndim(index):
@@ -158,8 +142,6 @@ def _cond(arm: Callable[[int], list[Array]], index: Array, alone: bool) -> list[
             for x, y in zip(arm(1), arm(0), strict=True)
         ]
 
-    if jnp.ndim(index) and not alone:
-        return rarely()
     return jax.lax.cond(jnp.any(index != 0), rarely, lambda: arm(0))
 
 

@@ -43,7 +43,7 @@ class Recurrence:
             raise TypeError(
                 "A step's memory must have the shapes and types that it was traced for."
             )
-        reason = backends.against_native()
+        reason = backends.objection("cpu")
         if reason or isinstance(reason := self._native, str):
             backends.log.debug("Using XLA, since %s.", reason)
             return functools.partial(self._through_jit, state, given, fixed, outputs)

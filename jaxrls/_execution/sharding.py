@@ -1,6 +1,7 @@
 """The little that loops must know about device meshes."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,9 +10,30 @@ import jax
 Tree = TypeVar("Tree")
 
 
-def on_mesh(x: Any) -> bool:
-    """Whether the type of `x` says that it lives on a mesh of devices."""
-    return not jax.typeof(x).sharding.mesh.empty
+def without_mesh() -> contextlib.AbstractContextManager:
+    """A context for tracing the work for one series, which knows nothing of devices."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
+def local_type(x: Any, outer: tuple[int, ...] = ()) -> jax.core.ShapedArray:
+    """An abstract value without its mesh, and with these axes before its own."""
+    with without_mesh():
+        return jax.core.ShapedArray(outer + x.shape, x.dtype, weak_type=x.weak_type)
+
+
+def typed_like(x: Any, arguments: Sequence[Any]) -> jax.core.ShapedArray:
+    """An abstract value on the mesh of these others, which varies between devices as they do."""
+    placed = [a for a in arguments if not a.sharding.mesh.empty]
+    if not placed:
+        return x
+    like = max(placed, key=lambda a: len(a.manual_axis_type.varying))
+    sharding = like.sharding.update(spec=jax.P(*[None] * x.ndim))
+    return like.update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=sharding)
+
+
+def varying_axes(x: Any) -> frozenset:
+    """The axes of a `shard_map` along which x differs between devices."""
+    return jax.typeof(x).manual_axis_type.varying
 
 
 def on_automatic_axes(function: Callable[..., Tree], /, *args: Any, **kwargs: Any) -> Tree:
@@ -42,12 +64,10 @@ def vary_together(tree: Tree) -> Tree:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-
-    def axes(x: Any) -> frozenset:
-        return jax.typeof(x).manual_axis_type.varying
-
-    every = frozenset().union(*map(axes, jax.tree.leaves(tree)))
-    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(every - axes(x)), to="varying"), tree)
+    every = frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
+    return jax.tree.map(
+        lambda x: jax.lax.pcast(x, tuple(every - varying_axes(x)), to="varying"), tree
+    )
 
 
 def keeping_type(step: Callable) -> Callable:

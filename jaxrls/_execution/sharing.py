@@ -38,21 +38,27 @@ class Common(NamedTuple):
     pooled: bool = False
 
 
+def applies(jaxpr: Any, batch: Batch, common: Common, group: int | None) -> bool:
+    """Whether the series have one model, and are enough to share its work in each `group`."""
+    if len(batch) != 1 or not common.arguments:
+        return False
+    ((size, mapped),) = batch
+    types = (jaxpr.invars[i].aval.dtype for i in common.arguments if mapped[i])
+    differ = any(jnp.issubdtype(dtype, jnp.inexact) for dtype in types)
+    few = jax.export.is_symbolic_dim(size) or size < FEWEST * (group or 1)
+    # A group would spell out a whole backward pass for each of its series.
+    return not (differ or few or (group and common.forward and not common.pooled))
+
+
 def if_alike(
     backend: Callable, jaxpr: Any, batch: Batch, common: Common, group: int | None
 ) -> Callable:
     """`backend(jaxpr, batch)`, with a shortcut that shares work in each `group`, or among all."""
     general = backend(unshared(jaxpr, common), batch)
-    if len(batch) != 1 or not common.arguments:
+    if not applies(jaxpr, batch, common, group):
         return general
     ((size, mapped),) = batch
     flags = [i for i in common.arguments if mapped[i]]
-    differ = any(jnp.issubdtype(jaxpr.invars[i].aval.dtype, jnp.inexact) for i in flags)
-    few = jax.export.is_symbolic_dim(size) or size < FEWEST * (group or 1)
-    # A group would spell out a whole backward pass for each of its series.
-    if differ or few or (group and common.forward and not common.pooled):
-        return general
-
     own, group = tuple(m and i not in flags for i, m in enumerate(mapped)), group or size
     groups = -(-size // group)
     together = backend(_of_group(jaxpr, common, own, group), ((groups, own),))

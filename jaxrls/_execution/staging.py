@@ -6,6 +6,7 @@ whatever the order of transformations, lowering sees the work for one series and
 batch around it, and `backends.py` chooses how to run them.
 """
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -18,10 +19,10 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from . import backends, plain
+from . import backends, partitioning, plain
 from .jaxprs import Batch, avals_of, nested, only, pullback, pushforward
 from .patterns import equation_for
-from .sharding import on_mesh, vary_together
+from .sharding import local_type, typed_like, vary_together, varying_axes, without_mesh
 from .sharing import Common
 
 Args = ParamSpec("Args")
@@ -45,26 +46,40 @@ def staged(
 
     @functools.wraps(function)
     def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        leaves, tree = jax.tree.flatten(vary_together((args, kwargs)))
+        leaves, tree = jax.tree.flatten((args, kwargs))
 
         def flat(function: Callable, *leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(tree, leaves)
             return function(*args, **kwargs)
 
-        if any(map(on_mesh, leaves)):
-            return flat(function, *leaves)
         work = functools.partial(flat, function)
-        closed, shape = jax.make_jaxpr(work, return_shape=True)(*leaves)
-        if closed.effects:
-            return work(*leaves)
+        if (found := _for_one_device(work, leaves)) is None:
+            return work(*vary_together(leaves))
+        closed, shape = found
         jaxpr, consts = _opened(closed, brief)
         arguments, finite = flat(common, *range(len(leaves))) if common else ((), ())
         alike = Common(tuple(jax.tree.leaves(arguments)), finite)
         params = {"jaxpr": jaxpr, "moved": (), "batch": (), "common": alike, "brief": brief}
-        out = program_p.bind(*leaves, *consts, **params)
+        out = program_p.bind(*vary_together([*leaves, *consts]), **params)
         return jax.tree.unflatten(jax.tree.structure(shape), out)
 
     return call
+
+
+def _for_one_device(work: Callable, leaves: Sequence[Any]) -> tuple[Any, Any] | None:
+    """Its jaxpr, with no mesh in its types, and its shapes. None if it must run as it stands.
+
+    That is if it has effects, or under `shard_map` closes over a value that varies between devices.
+    """
+    avals, closed = [local_type(jax.typeof(x)) for x in leaves], None
+    # JAX refuses such a value in several ways. Any other fault is raised again, as the work runs.
+    refusals = [Exception] if jax.sharding.get_abstract_mesh().manual_axes else []
+    with contextlib.suppress(*refusals), without_mesh():
+        closed, shape = jax.make_jaxpr(work, return_shape=True)(*avals)
+    if closed is None or any(map(varying_axes, closed.consts)):
+        backends.log.debug("Using XLA, since it closes over a value that shard_map splits.")
+        return None
+    return None if closed.effects else (closed, shape)
 
 
 def _opened(closed: Any, brief: bool) -> tuple[core.Jaxpr, list[Any]]:
@@ -108,17 +123,34 @@ def _plain(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **_: Any
     return plain.as_written(_spelled_out(jaxpr, moved), batch)(*args)
 
 
-def _lower(on_cpu: bool, ctx: Any, *args: Any, jaxpr: core.Jaxpr, moved: tuple, **rest: Any) -> Any:
-    live = pushforward(jaxpr, moved) if moved else only(jaxpr, [True] * len(jaxpr.outvars))
-    function = backends.chosen(ctx.module_context, on_cpu, live, **rest)
-    return mlir.lower_fun(function)(ctx, *args)
+def _lower(platform: str | None, ctx: Any, *args: Any, batch: Batch, **params: Any) -> Any:
+    context, jaxpr, moved = ctx.module_context, params["jaxpr"], params["moved"]
+    alone = partitioning.is_alone(context)
+    if context.lowering_parameters.for_export:
+        reason = "an exported program cannot carry native code"
+    elif any(size == 0 for size, _ in batch):
+        reason = "the batch is empty"
+    else:
+        reason = backends.objection(platform) or ("" if alone else partitioning.objection(context))
+
+    with without_mesh():
+        if not reason and not alone:
+            ctx = partitioning.with_mesh(ctx)
+            function = partitioning.partitioned(functools.partial(program_p.bind, **params), batch)
+        else:
+            live = pushforward(jaxpr, moved) if moved else only(jaxpr, [True] * len(jaxpr.outvars))
+            work = platform, live, batch, params["common"]
+            if reason:
+                function = backends.by_xla(reason, *work, alone)
+            else:
+                function = backends.compiled(*work, params["brief"])
+        ctx = ctx.replace(avals_in=list(map(local_type, ctx.avals_in)))
+        return mlir.lower_fun(function)(ctx, *args)
 
 
-def _abstract(*_: Any, jaxpr: core.Jaxpr, batch: Batch, **__: Any) -> list[Any]:
-    avals = avals_of(jaxpr.outvars)
-    for size, _mapped in reversed(batch):
-        avals = [core.unmapped_aval(size, 0, aval) for aval in avals]
-    return avals
+def _abstract(*arguments: Any, jaxpr: core.Jaxpr, batch: Batch, **_: Any) -> list[Any]:
+    outer = tuple(size for size, _ in batch)
+    return [typed_like(local_type(x, outer), arguments) for x in avals_of(jaxpr.outvars)]
 
 
 def _vmap(args: Sequence[Array], dims: Sequence[int | None], *, batch: Batch, **params: Any) -> Any:
@@ -126,7 +158,7 @@ def _vmap(args: Sequence[Array], dims: Sequence[int | None], *, batch: Batch, **
     size = next(x.shape[dim] for x, dim in pairs if dim is not None)
     args = [x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in pairs]
     batch = ((size, tuple(dim is not None for dim in dims)), *batch)
-    out = (_plain if any(map(on_mesh, args)) else program_p.bind)(*args, batch=batch, **params)
+    out = program_p.bind(*args, batch=batch, **params)
     return out, [0] * len(out)
 
 
@@ -202,11 +234,14 @@ def _transpose(
 
 def _to_low_level(*args: Array, jaxpr: core.Jaxpr, moved: tuple, batch: Batch, **rest: Any) -> Any:
     """Newer JAX keeps some functions, such as `interp`, whole until all derivatives are taken."""
-    lowered = vars(pe)["lower_jaxpr2"](_spelled_out(jaxpr, moved))
+    with without_mesh():
+        lowered = vars(pe)["lower_jaxpr2"](_spelled_out(jaxpr, moved))
     jaxpr, consts = _opened(lowered, rest["brief"])
     batch = tuple((size, mapped + (False,) * len(consts)) for size, mapped in batch)
     rest["common"] = Common()
-    return program_p.bind(*args, *consts, jaxpr=jaxpr, moved=(), batch=batch, **rest)
+    return program_p.bind(
+        *vary_together([*args, *consts]), jaxpr=jaxpr, moved=(), batch=batch, **rest
+    )
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
@@ -237,8 +272,8 @@ def _eager(*args: Array, **params: Any) -> list[Array]:
 program_p.def_impl(_as_traced(_eager))
 program_p.def_abstract_eval(_abstract)
 vars(program_p)["to_lojax"] = _as_traced(_to_low_level)
-mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, False)))
-mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, True)), platform="cpu")
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(program_p, _as_traced(functools.partial(_lower, _platform)), _platform)
 batching.primitive_batchers[program_p] = _vmap
 ad.primitive_jvps[program_p] = _as_traced(_jvp)
 ad.primitive_transposes[program_p] = _as_traced(_transpose)

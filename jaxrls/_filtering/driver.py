@@ -30,7 +30,7 @@ from .._base.keywords import Place, keywords_in
 from .._base.labels import Labels, continued, labelled, labels_of, of_tables
 from .._base.record import partial_method
 from .._base.samples import Padding, Samples, check_length, until
-from .._execution import compiled, staged
+from .._execution import Work, compiled, numbers_in, staged, work_of
 from .._tables.dates import joined, warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
 from .state import check_state, state_is_ok
@@ -46,6 +46,8 @@ class Estimator(Record):
     _keepable: ClassVar[tuple[str, ...]]
     #: The names of the data, in the order in which `run` takes them.
     _data: ClassVar[tuple[str, str]]
+    #: A step costs about this power of the number of states.
+    _cost_exponent: ClassVar[int] = 2
 
     def at(self, index: int | slice | np.ndarray | Array) -> Self:
         """The model for one step (an integer) or for some (a slice) of its `PerStep` values.
@@ -111,6 +113,15 @@ def states_of(model: Estimator, data: Any) -> int:
     for x in jax.tree.leaves(model, lambda x: isinstance(x, PerStep)):
         shapes += [np.shape(leaf)[isinstance(x, PerStep) :] for leaf in jax.tree.leaves(x)]
     return max(model._states(), *(max(shape, default=1) for shape in shapes))
+
+
+@work_of.register
+def _work_of_series(model: Estimator, /, *data: object, **named: object) -> Work:
+    """One series goes a step at a time, so the size of its work is that of a step."""
+    if any(named.get(name) for name in ("parallel", "pooled")):
+        return Work((data, named), numbers_in((model, data, named)))
+    arrays = [x for x in jax.tree.leaves((data, named)) if hasattr(x, "shape")]
+    return Work(arrays, states_of(model, arrays) ** model._cost_exponent)
 
 
 def has_season(model: Estimator) -> bool:
@@ -203,8 +214,12 @@ def sweep(job: Job, report: Report) -> Sweep:
 
 
 def staged_sweep(job: Job, report: Report) -> Sweep:
-    """`sweep`, as one piece of work for the back end. A single sample is not worth that."""
-    whole = functools.partial(sweep, report=report)
+    """`sweep`, as one piece of work for the back end."""
+    return _staged(functools.partial(sweep, report=report), job)
+
+
+def _staged(whole: Callable[[Job], Sweep], job: Job) -> Sweep:
+    """A pass through the series, by a back end. A single sample is not worth that."""
     if len(job.samples.y) == 1:
         return whole(job)
     if not job.stages.is_linear or job.stages.robust:
@@ -218,14 +233,17 @@ def _behind_covariance(job: Job) -> tuple:
     return (job.stages, job.carry, seen, job.length), (seen, job.samples.y)
 
 
-def result(model: Estimator, job: Job, sweep: Loop = staged_sweep) -> Any:
-    """Sweep, and assemble the estimator's result."""
+def result(model: Estimator, job: Job, unstaged: Loop | None = None) -> Any:
+    """Sweep, by a back end or else by an `unstaged` loop, and assemble the estimator's result."""
     layout, unwanted = job.samples.layout, set(model._keepable) - set(job.keep)
 
-    def report(step: Step) -> dict[str, Array]:
-        return {k: x for k, x in job.stages.report(step, layout).items() if k not in unwanted}
+    def whole(job: Job) -> Sweep:
+        def report(step: Step) -> dict[str, Array]:
+            return {k: x for k, x in job.stages.report(step, layout).items() if k not in unwanted}
 
-    carry, fields, loglik, ok = sweep(job, report)
+        return (unstaged or sweep)(job, report)
+
+    carry, fields, loglik, ok = whole(job) if unstaged else _staged(whole, job)
     state = job.stages.finish(carry, layout, ok)
     return model._result_type(**fields, state=state, loglik=loglik, ok=ok)
 

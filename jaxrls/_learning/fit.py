@@ -17,7 +17,7 @@ from .._base import as_array, checks, eps, is_concrete, owned, per_step, replace
 from .._base.held import hold, read, release
 from .._base.labels import of_tables
 from .._base.parameters import partition, unwrap
-from .._execution import compiled, is_eager, vary_together
+from .._execution import compiled, is_eager, on_host_if_small, vary_together
 from .._filtering.driver import Estimator, check_labels
 from .._filtering.rule import Rule, poor_likelihood
 from .._math.solve import implicit
@@ -31,6 +31,7 @@ from .restarts import best_search
 from .result import FitResult, scored_by, take_labels
 
 
+@on_host_if_small
 def fit(
     model: PyTree,
     *data: PyTree,
@@ -181,6 +182,7 @@ def _fit(
         loss,
         functools.partial(frozen.differentiate, counting=default),
         chart,
+        chart.unit,
         frozen.size,
         tol,
         may_vanish,

@@ -110,12 +110,15 @@ class Objective:
             )
         return lengths.pop()
 
-    def size(self, value: Float[Array, ""]) -> Float[Array, ""]:
+    @property
+    def size(self) -> Callable[[Float[Array, ""]], Float[Array, ""]]:
         """What a change of the loss compares with, whatever the units and length of the data.
 
         Units shift a log-likelihood, so it is measured by its number of terms.
         """
-        return self.measurements if self.kind is losses.nll else jnp.abs(value)
+        if self.kind is losses.nll:
+            return jax.tree_util.Partial(lambda count, _: count, self.measurements)
+        return jnp.abs
 
     def stderr(self, raw: Float[Array, " p"], value: Float[Array, ""], unit: Array) -> Any:
         """Standard errors of the natural values, from the Hessian. Fixed values have none.
@@ -175,13 +178,19 @@ class Objective:
         place = isinstance(self.fixed, Recursive)
         ys = [named["y"] if "y" in named else args[place] for args, named in calls]
 
-        def survey(ys: list[Array]) -> tuple[Array, Array]:
-            y = jnp.concatenate([jnp.abs(x).astype(self.start.dtype).ravel() for x in ys])
-            count, sized = jnp.sum(~jnp.isnan(y), dtype=y.dtype), y > 0
-            size = divide(jnp.log(jnp.where(sized, y, 1)).sum(), sized.sum(dtype=y.dtype))
-            return count, count * jnp.minimum(size + np.log(16 * eps(y)), 0)
+        def totals(y: Array) -> Array:
+            y = jnp.abs(y).astype(self.start.dtype)
+            terms = ~jnp.isnan(y), y > 0, jnp.log(jnp.where(y > 0, y, 1))
+            return jnp.stack([x.sum(dtype=y.dtype) for x in terms])
 
-        return staged(survey, brief=True)(jax.lax.stop_gradient(ys))
+        # Series by series, so that those on several devices are not gathered.
+        one = staged(totals, brief=True)
+        each = (
+            jax.vmap(one)(y).sum(0) if self.pooled and jnp.ndim(y) else one(y)
+            for y in jax.lax.stop_gradient(ys)
+        )
+        count, sized, logarithms = functools.reduce(jnp.add, each)
+        return count, count * jnp.minimum(divide(logarithms, sized) + np.log(16 * eps(count)), 0)
 
     def _goes_forwards(self) -> bool:
         """That compiles faster, but a user's code may not go that way."""

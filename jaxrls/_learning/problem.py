@@ -62,6 +62,7 @@ class Problem(NamedTuple):
         loss: A function of the chart's coordinates.
         differentiate: `jax.value_and_grad`, or its equal, which may give `scored` too.
         chart: What those are.
+        unit: A large step for each of them, to begin with.
         size: What a change of the loss compares with, given the loss.
         tol: The share of that size which is negligible.
         may_vanish: Whether the loss may be one that is zero at a perfect fit.
@@ -75,6 +76,7 @@ class Problem(NamedTuple):
     loss: Callable[[Vector], Scalar]
     differentiate: Callable[[Callable], Callable]
     chart: Chart
+    unit: Vector
     size: Callable[[Scalar], Scalar]
     tol: Any
     may_vanish: bool
@@ -111,7 +113,7 @@ class Problem(NamedTuple):
         no, steps = jnp.array(False), jnp.array(0, jnp.int32)
         unknown = jnp.array(jnp.nan, x.dtype)
         nowhere = Point(x, unknown, jnp.zeros_like(x), unknown if self.counts else None)
-        return Progress(nowhere, self.chart.unit, steps, no, no, jnp.zeros(x.shape, bool))
+        return Progress(nowhere, self.unit, steps, no, no, jnp.zeros(x.shape, bool))
 
     def until_stopped(self, one_round: Callable, start: tuple) -> Progress:
         """Repeat `one_round`. It gives the loss that it met, and a carry led by its progress."""

@@ -6,8 +6,11 @@ the `Descent` ends, a whole survey has the last word: if that finds more, the de
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -50,7 +53,7 @@ def search(
     """Go from x to a minimum, or only until the descent would begin, or just check x."""
     kinds, measured = problem.chart.kinds, problem.chart.measured
 
-    def begin(x: Vector) -> tuple[Progress, _Search, Vector]:
+    def begin(problem: Problem, x: Vector) -> tuple[Progress, _Search, Vector]:
         progress, no = problem.before(x), jnp.array(False)
         here, unit = progress.best, progress.unit
         survey, descent = Survey.begin(problem, here, unit, no, no), Descent.begin(here, unit)
@@ -58,7 +61,7 @@ def search(
         return progress, _Search(phase, Strides.first(x), survey, descent, here, last, no), x
 
     def decide(
-        progress: Progress, state: _Search, trial: Point
+        problem: Problem, progress: Progress, state: _Search, trial: Point
     ) -> tuple[Progress, _Search, Vector]:
         """The search after a trial, and where to try next."""
         phase, strides, survey, descent, surveyed, last, exact = state
@@ -102,8 +105,14 @@ def search(
         ahead = best.x + _by_phase(phase, strides.move, survey.move, descent.move)
         return progress, _Search(phase, strides, survey, descent, surveyed, last, exact), ahead
 
-    # A round is hundreds of tiny operations, which as one piece of work compile much faster.
-    as_one = functools.partial(staged, brief=True) if len(x) <= SMALL else lambda f: f
+    def as_one(work: Callable) -> Callable:
+        """A round is hundreds of tiny operations, which as one piece of work compile faster."""
+        if len(x) > SMALL:
+            return functools.partial(work, problem)
+        # Under `shard_map`, such work must be given the problem's numbers, and not close over them.
+        numbers, rest = eqx.partition(problem, lambda x: isinstance(x, jax.core.Tracer))
+        whole = staged(lambda numbers, *args: work(eqx.combine(numbers, rest), *args), brief=True)
+        return functools.partial(whole, numbers)
 
     def one_round(carry: tuple[Progress, _Search, Vector]) -> tuple:
         trial = problem.at(carry[2])

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import ArrayLike, as_numbers, checks, common_dtype, per_step
 from .._base.keywords import Place, value_at
 from .._base.labels import continued, labelled, labels_of
-from .._execution import Unsupported
+from .._execution import Unsupported, on_host_if_small
 from .._filtering import driver, failure
 from .._filtering.state import state_is_ok
 from .._recursive.lms import LMS
@@ -41,6 +41,7 @@ _ESTIMATES: dict[type, tuple[str, str]] = {
 }
 
 
+@on_host_if_small
 def to_c(
     model: StateSpace | RLS | LMS,
     path: str | os.PathLike,

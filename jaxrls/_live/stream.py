@@ -12,7 +12,7 @@ import numpy as np
 from .._base import ArrayLike, as_numbers, checks, fault_of_basis
 from .._base.convert import check_precision
 from .._base.labels import continued, labelled, labels_of
-from .._execution import REFUSED, types_of
+from .._execution import REFUSED, on_host_if_small, types_of
 from .._filtering import driver
 from .._recursive.lms import LMS
 from .._recursive.results import LMSState, RecursiveResult, RLSState
@@ -70,6 +70,7 @@ class Stream:
         [5. 2.] [5. 2.]
     """
 
+    @on_host_if_small
     def __init__(
         self, model: StateSpace | RLS | LMS, state: KalmanState | RLSState | LMSState | None = None
     ):
@@ -90,6 +91,7 @@ class Stream:
         return self._given
 
     @property
+    @on_host_if_small
     def state(self) -> KalmanState | RLSState | LMSState | None:
         """A copy of the state, to save, forecast from or hand to `run`.
 
@@ -144,6 +146,7 @@ class Stream:
     def __reduce__(self) -> tuple:
         return Stream, (self.model, None if self._state is None else self.state)
 
+    @on_host_if_small
     def _step_with_care(self, data: tuple, named: dict[str, Any]) -> tuple[Port, int]:
         """Convert and check as every call does. Nothing is changed unless the step is taken."""
         own = {name: x for name, x in named.items() if name in self._signature.parameters}

@@ -45,8 +45,9 @@ def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def divide(a: Array | float, b: Array) -> Array:
-    """a / b, and zero where b is."""
-    return jnp.where(b == 0, 0, _quotient(a, jnp.where(b == 0, 1, b)))
+    """a / b, and zero where b is zero or subnormal, which only a CPU takes for zero by itself."""
+    is_zero = b == 0 if jnp.iscomplexobj(b) else jnp.abs(b) < jnp.finfo(b.dtype).tiny
+    return jnp.where(is_zero, 0, _quotient(a, jnp.where(is_zero, 1, b)))
 
 
 def root(x: Array) -> Array:

@@ -1,6 +1,7 @@
 """The public calls on a long table."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
+from typing import cast
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base import checks, read
 from .._base.convert import Table
+from .._execution import Work, on_host_if_small, work_of
 from .._filtering.driver import Estimator, keepable
 from .._learning.optimizers import Optimizer
 from .._learning.result import FitResult
@@ -68,6 +70,7 @@ class Panel:
         size = f"{len(lengths):,} groups of {lengths.min():,} to {lengths.max():,} steps"
         return f"Panel({size}, by={self.by!r}, time={self.time!r}, freq={self.freq!r})"
 
+    @on_host_if_small
     def run(
         self,
         model: Model,
@@ -105,6 +108,7 @@ class Panel:
         job = Job(self._groups, model, y, X, weights, progress)
         return job.by_row(Task(work.run, static=(checks.kept(keep, keepable(job.one)),)))
 
+    @on_host_if_small
     def smooth(
         self, model: Model, y: Names, X: Names | None = None, *, progress: bool | None = None
     ) -> Table:
@@ -121,6 +125,7 @@ class Panel:
         job.require(StateSpace, "a Kalman filter, to smooth")
         return job.by_row(Task(work.smooth))
 
+    @on_host_if_small
     def fit(
         self,
         model: Estimator,
@@ -174,6 +179,7 @@ class Panel:
             loglik = np.asarray(result.loglik)
         return fits_of(groups, result, X, job.columns.get("regressors"), usable, loglik)
 
+    @on_host_if_small
     def forecast(
         self,
         model: Model,
@@ -225,6 +231,12 @@ class Panel:
         front |= {"lower": center - z * std, "upper": center + z * std}
         table = dict(x for item in front.items() for x in per_output(*item, texts(y)))
         return beside(keys, table | job.table(contents, [*keys.columns, "lower", "upper"]))
+
+
+@work_of.register
+def _work_of_panel(panel: Panel, /, *_: object, **__: object) -> Work:
+    """A frame is on the host, and the size of its work is its number of rows."""
+    return Work(None, len(cast(Sized, panel.frame)))
 
 
 def _any_nan(x: np.ndarray) -> np.ndarray:

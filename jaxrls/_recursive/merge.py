@@ -5,13 +5,14 @@ import jax.numpy as jnp
 
 from .._base import checks, common_dtype, owned
 from .._base.labels import continued, labelled, labels_of
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._filtering.state import Carry, carry_of, check_state
 from .._math.qr import QR
 from .._math.statistics import Statistic
 from .results import ESTIMATED, RLSState, has_outputs, in_form
 
 
+@on_host_if_small
 def merge(a: RLSState, b: RLSState) -> RLSState:
     """Join the states of two runs on separate data into the state of one run on both.
 

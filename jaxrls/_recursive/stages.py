@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import Layout, Samples, as_matrix, checks, diagonal, per_step
 from .._base.parameters import Checked, check
+from .._execution import staged
 from .._filtering.constraints import equations
-from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
+from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization, PendingInnovation
 from .._filtering.rule import Judgement, Streaks
 from .._filtering.state import Carry, carry_of
@@ -172,13 +173,19 @@ class RLSStages(RegressionStages):
         """The prior, given the constraints, with the same coefficients free as `so_far`."""
         form, dtype = FORMS[self.form], samples.y.dtype
         shape = n, k = samples.inputs.shape[2], samples.y.shape[2]
+
+        def factored(prior: Gaussian | None) -> Belief:
+            return to_belief(form, prior, shape, dtype, self.diffuse)
+
+        # As one piece of work, its loops are one kernel. A single sample is left to XLA.
+        whole = staged(factored, brief=True) if len(samples.y) > 1 else factored
         if self.constraints is None:
-            return to_belief(form, self.prior, shape, dtype, self.diffuse)
+            return whole(self.prior)
         C, d = equations(self.constraints, shape, dtype)
         surface = Surface.of(C, d, self.independent, _favour(samples, so_far))
         if self.prior is None:
             return surface.holding(to_belief(form, None, (n - self.independent, k), dtype))
-        return surface.given(to_belief(form, self.prior, shape, dtype, self.diffuse), C, d)
+        return surface.given(whole(self.prior), C, d)
 
     def streaks(self, carry: Carry) -> Streaks | None:
         streaks = super().streaks(carry)

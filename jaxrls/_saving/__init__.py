@@ -5,12 +5,14 @@ import os
 import numpy as np
 from jaxtyping import PyTree
 
+from .._execution import on_host_if_small
 from . import archive, description, export, version1, version2
 
 __all__ = ["load", "save"]
 export.register()
 
 
+@on_host_if_small
 def save(path: str | os.PathLike[str], tree: PyTree) -> None:
     """Write a model, a state, a result, or any nesting of them, to one `.npz` file.
 
@@ -38,6 +40,7 @@ def save(path: str | os.PathLike[str], tree: PyTree) -> None:
     archive.write(os.fspath(path), description.describe(tree, arrays), arrays)
 
 
+@on_host_if_small
 def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
     """Read what `save` wrote. Nothing that the file names is imported or run.
 

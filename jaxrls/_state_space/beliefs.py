@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base import ArrayLike, Record, as_matrix, as_numbers, check_covariance, checks, common_dtype
 from .._base.parameters import Learnable, parameter, unwrap
-from .._execution import compiled
+from .._execution import compiled, on_host_if_small
 from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_belief
 from .._math.belief import measure
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
@@ -33,6 +33,7 @@ class Innovation(Record):
     ok: Bool[Array, ""]
 
 
+@on_host_if_small
 def predict(belief: Gaussian, transition: Learnable, process_cov: Learnable) -> Gaussian:
     """The belief about F x + noise(Q): mean F m and covariance F P Fᵀ + Q.
 
@@ -61,6 +62,7 @@ def predict(belief: Gaussian, transition: Learnable, process_cov: Learnable) -> 
     return _predict(_given(belief), F, Q, valid).as_gaussian()
 
 
+@on_host_if_small
 def update(
     belief: Gaussian,
     observation: Learnable,

@@ -19,7 +19,7 @@ from .._base import (
 from .._base.arrays import weakly_typed
 from .._base.labels import labelled, of_tables
 from .._base.per_step import entries, entry_shape
-from .._execution import compiled, scan, staged
+from .._execution import compiled, on_host_if_small, scan, staged
 from .._math.exponential import integrate
 from .._math.numerics import hermitian
 
@@ -38,6 +38,7 @@ class Discretized(NamedTuple):
     control: Array | PerStep | None
 
 
+@on_host_if_small
 def discretize(
     A: Varying, process_cov: Varying, dt: Varying, control: Varying | None = None
 ) -> Discretized:

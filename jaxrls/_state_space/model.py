@@ -36,6 +36,7 @@ class StateSpace(driver.Estimator):
     _state_type = KalmanState
     _result_type = KalmanResult
     _data = ("y", "inputs")
+    _cost_exponent = 3
     _keepable = ("predicted_mean", "predicted_cov", "gain")
 
     def init(self, *, dtype: DTypeLike | None = None) -> KalmanState:

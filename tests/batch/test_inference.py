@@ -35,6 +35,7 @@ def agrees(ours, theirs, new):
         for x in [("HC0", None), ("HC1", None), ("HC2", None), ("HAC", 3)]
     ],
 )
+@pytest.mark.smoke
 def test_it_agrees_with_statsmodels(cov_type, lags):
     how = {"cov_type": cov_type, "cov_kwds": lags and {"maxlags": lags}, "use_t": True}
     for weights in np.ones(T), w:

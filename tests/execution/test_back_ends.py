@@ -10,13 +10,13 @@ import pytest
 
 from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, models
 from jaxrls._execution import Pattern, staged
-from jaxrls._execution.native import kernel, linker
+from jaxrls._execution.native import kernel, linker, printer
 from jaxrls.forgetting import Window
 
 from ..estimators import ESTIMATORS, data_for, for_back_ends
+from ..logs import back_ends
 from ..oracles import joint_posterior
 from ..support import (
-    back_ends,
     close,
     natively,
     on_both_back_ends,
@@ -99,6 +99,7 @@ def chosen_for_a_sum():
     return lines
 
 
+@pytest.mark.smoke
 def test_an_operation_that_is_not_taken_goes_to_xla():
     def run(sense):
         return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(
@@ -114,7 +115,7 @@ def test_an_operation_that_is_not_taken_goes_to_xla():
 
 
 def test_so_does_a_program_past_the_budget(monkeypatch):
-    monkeypatch.setattr(kernel, "BUDGET", 3)
+    monkeypatch.setattr(printer, "BUDGET", 3)
     assert "past the budget of 3" in chosen_for_a_sum()[0]
 
 
@@ -183,7 +184,7 @@ def test_the_shared_covariance_has_no_batch_axis(gradient):
         return jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss)(ys).sum()
 
     program = jax.jit(jax.grad(total) if gradient else total).trace(Q, np.ones((77, 9, 2)))
-    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    text = program.lower(lowering_platforms=("tpu",)).as_text()
     loops = [line for line in text.splitlines() if "stablehlo.while" in line and "77x" in line]
     shared = [line for line in loops if "77x10x10x" not in line]
     assert len(shared) == len(loops) / 2 == 1 + gradient

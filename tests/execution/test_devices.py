@@ -38,6 +38,7 @@ def test_so_do_the_smoother_and_the_batch_fits():
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_virtual_devices():
     assert finish(start_python("-m", "tests.execution.sharded")) == ["agree\n"]
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ import pytest
 from jax import lax
 
 from jaxrls._execution import mended, staged
+from jaxrls._execution.cuda import kernel as cuda
+from jaxrls._execution.cuda import selftest as cuda_selftest
 from jaxrls._execution.scalar import arithmetic
 
+from .. import emulator
 from ..compiling import USUAL_EMITTERS
 from ..support import as_on_a_gpu, natively
 
@@ -39,6 +43,8 @@ def corners(dtype):
         info.max / 4,
         np.inf,
     ]
+    if dtype == np.float64 and cuda_selftest.devices():
+        del sizes[1:3]  # XLA's CPU takes these for zero, and a card has no mode in which it does.
     return np.array([np.nan, *sizes, *(-np.array(sizes, dtype))], dtype)
 
 
@@ -46,10 +52,10 @@ def pairs(dtype):
     return np.array(list(itertools.product(corners(dtype), repeat=2))).T
 
 
-def compare(functions, *args, axes=(), ulps=0):
+def compare(functions, *args, axes=(), ulps=0, threads=(1,)):
     """Each function against XLA's, under as many `vmap`s as there are `axes`.
 
-    It is run natively, and a batch also as on a GPU.
+    It is run natively, and a batch also as a CUDA kernel, with so many `threads` for each series.
     """
 
     def every(*args):
@@ -58,7 +64,12 @@ def compare(functions, *args, axes=(), ulps=0):
     ours, theirs = (functools.reduce(jax.vmap, axes, f) for f in (staged(every), every))
     with natively():
         found = [jax.jit(ours)(*args)]
-    found += [as_on_a_gpu(ours, *args)] if axes == (0,) else []
+    for count in threads if axes == (0,) else ():
+        with (
+            mock.patch.object(cuda, "_threads_for", return_value=count),
+            mock.patch.object(emulator, "SUBNORMALS", False),
+        ):
+            found.append(as_on_a_gpu(ours, *args))
     for name, expected in jax.jit(theirs, compiler_options=USUAL_EMITTERS)(*args).items():
         each = jax.tree.leaves([results[name] for results in found])
         for a, b in zip(each, len(found) * jax.tree.leaves(expected), strict=True):
@@ -183,7 +194,8 @@ def test_arrays_small_and_large(n, axes):
     # Small whole numbers add up exactly, in any order. They are odd, so that no zero has a sign.
     x = 2.0 * np.random.default_rng(0).integers(-3, 3, (11, n, n + 1)) + 1
     i = np.array([1, 0, -1, 2, n - 1, n, n + 1, -n - 2, 10**6, -(10**12), 1])
-    compare(moves(n), x if axes == (0,) else x[0], i if axes else i[0], axes=axes)
+    args = x if axes == (0,) else x[0], i if axes else i[0]
+    compare(moves(n), *args, axes=axes, threads=(1, 16) if n == 18 else (1,))
 
 
 def flows(x, i):
@@ -219,7 +231,8 @@ def flows(x, i):
 @pytest.mark.parametrize("axes", [(), (0,), ((None, 0),)], ids=["one", "batch", "shared"])
 def test_loops_and_branches(n, axes):
     x, i = np.random.default_rng(0).integers(-3, 4, (11, n, n)) + 0.25, np.arange(11) % 5 - 1
-    compare({"flows": flows}, x if axes == (0,) else x[0], i if axes else i[2], axes=axes)
+    args = x if axes == (0,) else x[0], i if axes else i[2]
+    compare({"flows": flows}, *args, axes=axes, threads=(1, 16 if n < 32 else 32))
 
 
 @pytest.mark.parametrize("sizes", [(1,), (2,), (3,), (7,), (17,), (3, 9), (9, 2, 3)])

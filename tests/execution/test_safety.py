@@ -14,8 +14,9 @@ from jaxrls import RLS
 from jaxrls._execution import staged
 from jaxrls._execution.native import linker, selftest
 
+from ..logs import back_ends
 from ..oracles import discounted_fit
-from ..support import back_ends, close, finish, natively, regression, silently, start_python
+from ..support import close, finish, natively, regression, silently, start_python
 
 HEADER = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
 PRELUDE = """
@@ -37,9 +38,9 @@ def in_new_process(code, **settings):
 
 @pytest.fixture
 def untested():
-    selftest._fault.cache_clear()
+    vars(selftest.fault).pop("fault", None)
     yield
-    selftest._fault.cache_clear()
+    vars(selftest.fault).pop("fault", None)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +129,8 @@ def test_calls_from_several_threads():
 @pytest.mark.slow
 def test_without_llvmlite():
     printed = in_new_process("sys.modules['llvmlite'] = None; check(coefficients)")
-    assert printed == 2 * "Using XLA, since llvmlite is not installed.\n"  # Checks, and loop.
+    # One each for the checks, the prior and the loop.
+    assert printed == 3 * "Using XLA, since llvmlite is not installed.\n"
 
 
 @pytest.mark.slow
@@ -180,7 +182,7 @@ def test_llvmlite_is_shared_with_numba(order):
     ours, theirs = "check(jax.jit(coefficients))", "check(numba.njit(lambda x, y: y / x))"
     steps = [ours, f"import numba; {theirs}"][::order]
     printed = in_new_process("\n".join([*steps, "x = x[1:]", *steps]))
-    assert printed.count("Using native code") == 4
+    assert printed.count("Using native code") == 6
 
 
 @pytest.mark.slow

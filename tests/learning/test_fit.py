@@ -43,6 +43,7 @@ def local_level(y):
         )
 
 
+@pytest.mark.smoke
 def test_nile_variances_and_standard_errors():
     result = fit(LEVEL, list(nile), stderr=True)
     assert result.converged

@@ -16,7 +16,8 @@ import jaxrls
 from jaxrls import LMS, RLS, ExtendedKalman, Gaussian, Kalman, KalmanResult, Stream, models
 from jaxrls.forgetting import Adaptive
 
-from ..support import back_ends, close, compilations, natively, not_ok, regression, state_space
+from ..logs import back_ends
+from ..support import close, compilations, natively, not_ok, regression, state_space
 from .cases import OTHERS, USUAL, gated_tracker, window
 
 F, H, Q, R, Y = state_space()

@@ -55,6 +55,7 @@ def equals_loop(found, each, table=frame):
             np.testing.assert_allclose(found[name][rows][known], expected[name][known], 1e-6, 1e-8)
 
 
+@pytest.mark.smoke
 def test_a_regression_runs_on_every_group():
     found, X = panel.run(RLS(0.98), y="sales", X=["constant", "price"]), ["constant", "price"]
     equals_loop(found, lambda store: RLS(0.98).run(series(store)[X], series(store).sales))
@@ -192,6 +193,7 @@ def test_a_long_series_lengthens_no_other_batch():
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
+@pytest.mark.smoke
 def test_an_absent_time_is_a_missing_sample(times, freq):
     y = np.array([1.0, 3, np.nan, np.nan, 2, 5, 4])
     table = pd.DataFrame({"a": 1, "b": "x", "t": times[:7], "y": y}).dropna()[::-1]

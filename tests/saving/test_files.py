@@ -44,6 +44,7 @@ for path in sys.argv[1:]:
         assert eqx.tree_equal(load(path), state)
 
 
+@pytest.mark.smoke
 def test_modules_of_ones_own_load_with_like(tmp_path):
     def model(seed, width=4):
         return RLS(0.5 + seed / 4, basis=Free(eqx.nn.MLP(1, 2, width, 1, key=jax.random.key(seed))))

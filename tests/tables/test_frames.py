@@ -10,6 +10,7 @@ from ..support import T, close, regression
 X, y = regression()
 
 
+@pytest.mark.smoke
 def test_results_become_frames_and_print_briefly():
     out, index = RLS(1.0).run(X, y, keep=["cov"]), pd.date_range("2020", periods=T)
     frame = out.to_pandas(index, ["a", "b", "c"])

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..scalar import Unsupported, plans, translate_in_place
 from . import kernel, linker
-from .logarithm import logarithm
+from .batch import table_lines
+from .expansions import EXPANSIONS
 
 
 class Routine:
@@ -19,13 +20,12 @@ class Routine:
     def __init__(self, jaxpr: Any, states: int):
         if (mode := _MODES.get(platform.machine().lower())) is None:
             raise Unsupported("this processor's floating-point mode is unknown")
-        translation = functools.partial(translate_in_place, jaxpr, states, (), {"log": logarithm})
+        translation = functools.partial(translate_in_place, jaxpr, states, (), EXPANSIONS)
         program = plans.first_that_fits(plans.FOR_LESS_CODE, translation)
         count = len(program.arguments) + len(program.results)
         printer, declared = kernel.printed(program, 1, [0] * count)
-        pointers = (_POINTER.format(i, i + 1) for i in range(count))
-        body = "\n".join([*pointers, *printer.lines])
-        text = _MODULE.format(declared=declared, body=body, last=count - 1, **mode)
+        body = "\n".join([*table_lines(count, "buffer"), *printer.lines])
+        text = _MODULE.format(declared=declared, body=body, last=count - 1, count=count, **mode)
         self.entry, self.scratch = linker.function_for(text), program.scratch
         self.used = [buffer.detail for buffer in program.arguments]
         self.summary = f"{len(printer.lines):,} instructions"
@@ -33,13 +33,12 @@ class Routine:
     def on(self, given: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[], int]:
         """A call that works on this memory, and gives the status."""
         scratch = np.zeros(self.scratch, np.uint8)
-        arrays = [scratch, *(given[i] for i in self.used), *results]
+        arrays = [*(given[i] for i in self.used), *results, scratch]
         table: Any = (ctypes.c_void_p * len(arrays))(*(x.ctypes.data for x in arrays))
         table.arrays = arrays  # They live as long as it does.
         return functools.partial(self.entry, ctypes.byref(table))
 
 
-_POINTER = "%at{0} = getelementptr ptr, ptr %data, i64 {1}\n%buffer{0} = load ptr, ptr %at{0}"
 #: XLA's mode, for the length of a step: round to nearest, trap nothing, flush subnormal numbers.
 _X86 = {
     "enter": """
@@ -77,7 +76,8 @@ ret i32 %status
 
 define i32 @entry(ptr %data) nounwind {{
   {enter}
-  %scratch = load ptr, ptr %data
+  %scratch.at = getelementptr ptr, ptr %data, i64 {count}
+  %scratch = load ptr, ptr %scratch.at
   %status = call i32 @step(ptr %data, ptr %scratch)
   {leave}
   ret i32 %status

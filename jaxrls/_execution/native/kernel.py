@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..jaxprs import Batch
-from ..scalar import Program, Unsupported, plans, translate
-from ..scalar.program import FLOAT64, Scope, walk
+from ..scalar import Program, plans, translate
+from ..scalar.program import FLOAT64, Scope, operations, walk
 from . import linker
-from .logarithm import logarithm
+from .batch import pointer_lines, result_shapes, sizes_of, strides_of, table_lines
+from .expansions import EXPANSIONS
 from .printer import Printer
 
-#: No program of more instructions than this is given to LLVM, whose time grows faster than that.
-BUDGET = 150_000
 #: Fewer operations than this, in all, are over before another thread has woken.
 WORTH_A_THREAD = 200_000
 #: Brief work of fewer than this takes no longer than a call does, however it is compiled.
@@ -41,34 +40,28 @@ class Kernel(NamedTuple):
 
 def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool = True) -> Kernel:
     """Native code for `jaxpr` under these maps. Raises `Unsupported` if there can be none."""
-    levels = batch or ((1, (False,) * len(jaxpr.invars)),)
-    sizes = [size for size, _ in levels]
+    sizes = sizes_of(batch)
     ways = plans.FOR_LESS_CODE if brief else plans.FOR_ONE if max(sizes) < 8 else plans.FOR_A_BATCH
-    program = plans.first_that_fits(ways, functools.partial(translate, jaxpr, {"log": logarithm}))
+    program = plans.first_that_fits(ways, functools.partial(translate, jaxpr, EXPANSIONS))
     used = [buffer.detail for buffer in program.arguments]
     across = sizes.index(max(sizes))
-    series, (total, in_rows) = math.prod(sizes), _operations(program.top)
+    series, total, in_rows = math.prod(sizes), operations(program.top), _in_rows(program.top)
     # The few series of brief work are the directions of one gradient, which share most of it.
     workers = _cores() if series * total >= WORTH_A_THREAD and not (brief and series <= 8) else 1
     width = 1 if 2 * in_rows > total else _width(program, min(sizes[across], series // workers))
-
-    buffers = [*program.arguments, *program.results]
-    mapped = [[maps[i] for _, maps in levels] for i in used] + [sizes] * len(program.results)
-    strides = [_strides(x.size, sizes, maps) for x, maps in zip(buffers, mapped, strict=True)]
-    printer, declared = printed(program, width, [x[across] for x in strides])
+    printer, declared = printed(program, width, [x[across] for x in strides_of(program, batch)])
 
     units = math.prod(sizes) // sizes[across] * (sizes[across] // width)
     workers, scratch = min(workers, units), program.scratch * width
-    outer = tuple(size for size, _ in batch)
-    shapes = [jax.ShapeDtypeStruct(outer + v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
+    shapes = result_shapes(jaxpr, batch)
     # XLA allocates the scratch, as one more result, and so reports it and any failure to get it.
     shapes.append(jax.ShapeDtypeStruct((workers, scratch), np.uint8))
     lengths = [x.size * x.dtype.itemsize for x in shapes]
-    steps = [[n * x.dtype.itemsize for n in row] for x, row in zip(buffers, strides, strict=True)]
+    arrays = table_lines(len(used) + len(program.results), "array")
     text = _MODULE.format(
         declared=declared,
         huge=f"[{len(shapes)} x i64] [{_integers([n * (n >= HUGE) for n in lengths])}]",
-        body="\n".join([*_pointers(sizes, across, steps), *printer.lines]),
+        body="\n".join([*arrays, *pointer_lines(program, batch, across), *printer.lines]),
         blocks=sizes[across] // width,
         width=width,
         final=sizes[across] - width,
@@ -81,10 +74,8 @@ def compile_batch(jaxpr: Any, batch: Batch, brief: bool = False, optimized: bool
 
 
 def printed(program: Program, width: int, strides: Sequence[int]) -> tuple[Printer, str]:
-    """Its lines, unless they are too many, and what must be declared for them."""
+    """Its lines, and what must be declared for them."""
     printer = Printer(program, width, strides, linker.vector_bytes())
-    if (count := len(printer.lines)) > BUDGET:
-        raise Unsupported(f"it has {count:,} instructions, past the budget of {BUDGET:,}")
     attributes = _ATTRIBUTES.format(bits=8 * linker.vector_bytes())
     return printer, "\n".join([*sorted(printer.declared), attributes])
 
@@ -96,45 +87,19 @@ def _width(program: Program, series: int) -> int:
     return 1 << (max(most, 1).bit_length() - 1)
 
 
-def _operations(scope: Scope) -> tuple[int, int]:
-    """How many a series runs if no rare arm is taken, and how many of those are in long rows."""
-    total, in_rows = len(scope.body), 0
+def _in_rows(scope: Scope) -> int:
+    """How many of a series' `operations` are in long independent loops."""
+    total = 0
     for node in scope.body:
         if node.inner:
             rounds = node.detail.rounds if node.op == "loop" else 1
-            inside, rows = _operations(node.inner[-1])
             is_row = node.op == "loop" and node.detail.independent and rounds >= LONG_ROW
-            total += rounds * inside
-            in_rows += rounds * (inside if is_row else rows)
-    return total, in_rows
+            total += rounds * (operations if is_row else _in_rows)(node.inner[-1])
+    return total
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _strides(size: int, sizes: Sequence[int], mapped: Sequence[Any]) -> list[int]:
-    """How many entries a buffer moves on by, for one step along each level of the batch."""
-    extents = [n if is_mapped else 1 for n, is_mapped in zip(sizes, mapped, strict=True)]
-    return [size * math.prod(extents[i + 1 :]) * bool(m) for i, m in enumerate(mapped)]
-
-
-def _pointers(sizes: Sequence[int], across: int, steps: list[list[int]]) -> list[str]:
-    """Point each `%buffer{i}` at the series `%first` of the row `%row` of the batch."""
-    lines, later = [f"%index{across} = add i64 %first, 0"], 1
-    for level in reversed(range(len(sizes))):
-        if level != across:
-            lines.append(f"%rows{level} = udiv i64 %row, {later}")
-            lines.append(f"%index{level} = urem i64 %rows{level}, {sizes[level]}")
-            later *= sizes[level]
-    for i, row in enumerate(steps):
-        names = [f"%buffer{i}.{level}" for level in range(len(row))] + [f"%buffer{i}"]
-        lines.append(f"%data{i} = getelementptr ptr, ptr %data, i64 {i}")
-        lines.append(f"{names[0]} = load ptr, ptr %data{i}")
-        for level, step in enumerate(row):
-            moved = f"getelementptr [{step} x i8], ptr {names[level]}, i64 %index{level}"
-            lines.append(f"{names[level + 1]} = {moved}")
-    return lines
 
 
 def _integers(values: Sequence[int]) -> str:

@@ -5,9 +5,13 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from ..scalar import Unsupported
 from ..scalar.program import BOOL, Buffer, Loop, Node, Position, Program, Scope, buffer_of, walk
 from .instructions import instruction, library_function, literal, type_of
 from .lanes import Lanes
+
+#: No program of more instructions than this is given to LLVM, whose time grows faster than that.
+BUDGET = 150_000
 
 
 class Printer:
@@ -29,6 +33,8 @@ class Printer:
         self.said: dict[str, str] = {}
         self.counter, self.label, self.mask = itertools.count(), "start", "splat (i1 1)"
         self.scope(program.top)
+        if (count := len(self.lines)) > BUDGET:
+            raise Unsupported(f"it has {count:,} instructions, past the budget of {BUDGET:,}")
 
     # Text
 
@@ -119,8 +125,7 @@ class Printer:
         """One pointer if the lanes are side by side or all the same, and else one for each."""
         (buffer, start), lanes = buffer_of(access).resolved(), self.lanes
         kind, pointer = type_of(buffer.dtype, in_memory=True), self.pointer(buffer)
-        interleaved = buffer in lanes.wide and buffer not in self.strides
-        scale = lanes.width if interleaved else 1
+        scale = self.spacing(buffer)
         stride = lanes.steps.get(position) or (self.strides.get(buffer, 1) * (buffer in lanes.wide))
 
         def moved(pointer: str, by: str | int, times: int = 1) -> str:
@@ -144,9 +149,16 @@ class Printer:
         count = 1 if stride in (0, 1) else lanes.width
         return [moved(pointer, offset + i * stride) for i in range(count)]
 
+    def spacing(self, buffer: Buffer) -> int:
+        """How far apart one series' entries are. In scratch, the other lanes' lie between them."""
+        return self.lanes.width if buffer in self.lanes.wide and buffer not in self.strides else 1
+
+    def scratch(self, buffer: Buffer) -> str:
+        return self.once(f"getelementptr i8, ptr %scratch, i64 {buffer.detail * self.series}")
+
     def pointer(self, buffer: Buffer) -> str:
         if buffer.kind == "scratch":
-            return self.once(f"getelementptr i8, ptr %scratch, i64 {buffer.detail * self.series}")
+            return self.scratch(buffer)
         if buffer not in self.pointers:
             name, kind = f"@table{len(self.pointers)}", type_of(buffer.dtype, in_memory=True)
             values = ", ".join(f"{kind} {literal(x, buffer.dtype)}" for x in buffer.detail)

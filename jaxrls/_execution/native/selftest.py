@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -21,34 +22,44 @@ from .kernel import compile_batch
 TESTED = ("linux", "x86_64")
 #: The places in XLA's table of the functions that `dispatch.ll` calls.
 FUNCTIONS = {0: "Error_Create", 2: "Error_Destroy", 11: "ThreadPool_Schedule"}
-_lock = threading.Lock()
 
 
-def fault() -> str | None:
-    """Why native code cannot be used in this process, if it cannot."""
-    with _lock:
-        return _fault()
+class SelfTest:
+    """Runs `check` when it is first called, and gives the reason why `subject` cannot be used."""
+
+    def __init__(self, subject: str, check: Callable[[], None]):
+        self.subject, self.check, self.lock = subject, check, threading.Lock()
+
+    def __call__(self) -> str | None:
+        with self.lock:
+            return self.fault
+
+    @functools.cached_property
+    def fault(self) -> str | None:
+        try:
+            import llvmlite  # noqa: F401
+        except ImportError:
+            return "llvmlite is not installed"
+        try:
+            # A new thread is outside every trace and setting of the caller's.
+            with concurrent.futures.ThreadPoolExecutor(1) as pool:
+                pool.submit(self.check).result()
+        except Exception as error:
+            found = f"its self-test failed: {error}"
+            fix = "Results are the same, but slower. Set JAXRLS_NATIVE=0 to silence this."
+            warnings.warn(f"jaxrls is not using {self.subject}, since {found}. {fix}", stacklevel=2)
+            return found
+        return None
 
 
-@functools.cache
-def _fault() -> str | None:
-    try:
-        import llvmlite  # noqa: F401
-    except ImportError:
-        return "llvmlite is not installed"
-    try:
-        check_interface(pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())
-        if (sys.platform, platform.machine()) != TESTED:
-            _in_child_process()
-        # A new thread is outside every trace and setting of the caller's.
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            pool.submit(check_result).result()
-    except Exception as error:
-        found = f"its self-test failed: {error}"
-        fix = "Results are the same, but slower. Set JAXRLS_NATIVE=0 to silence this."
-        warnings.warn(f"jaxrls is not using native code, since {found}. {fix}", stacklevel=2)
-        return found
-    return None
+def _check() -> None:
+    check_interface(pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())
+    if (sys.platform, platform.machine()) != TESTED:
+        _in_child_process()
+    check_result()
+
+
+fault = SelfTest("native code", _check)
 
 
 def check_interface(header: str) -> None:

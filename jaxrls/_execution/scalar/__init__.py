@@ -3,7 +3,6 @@
 from .arithmetic import is_elementwise
 from .in_place import REFUSED, translate_in_place
 from .program import Program, TooLarge, Unsupported
-from .spelling import spelled_out
 from .translate import RARE, constant_entries, translate
 
 __all__ = [
@@ -14,7 +13,6 @@ __all__ = [
     "Unsupported",
     "constant_entries",
     "is_elementwise",
-    "spelled_out",
     "translate",
     "translate_in_place",
 ]

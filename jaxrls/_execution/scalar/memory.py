@@ -44,7 +44,11 @@ def lay_out(program: Program) -> None:
         copy.scope.body.remove(copy)
 
     scratch = [x for x in list(accesses) if x.kind == "scratch" and accesses[x]]
-    program.scratch = _place({x: seen_from(x.scope, x) for x in scratch})
+    # Where series interleave their entries, arrays with entries of different sizes cannot share
+    # bytes: one series' would fall on another's.
+    for itemsize in sorted({x.dtype.itemsize for x in scratch}, reverse=True):
+        lives = {x: seen_from(x.scope, x) for x in scratch if x.dtype.itemsize == itemsize}
+        program.scratch = _place(lives, program.scratch)
 
 
 def _number(scope: Scope, spans: dict[Node, tuple[int, int]]) -> None:
@@ -118,13 +122,13 @@ def _is_idle(copy: Node) -> bool:
     return source is target and there + start + here * -1 == 0
 
 
-def _place(lives: dict[Buffer, list[Access]]) -> int:
-    """Give each buffer the first gap among those that are in use with it. Gives the total size."""
+def _place(lives: dict[Buffer, list[Access]], base: int) -> int:
+    """Give each buffer the first gap from `base` among those in use with it. Gives the end."""
     spans = {x: (life[0].first, max(a.last for a in life)) for x, life in lives.items()}
     in_use: list[tuple[int, int, int]] = []
-    total = 0
+    total = base
     for buffer in sorted(spans, key=spans.__getitem__):
-        (first, last), start = spans[buffer], 0
+        (first, last), start = spans[buffer], base
         size = -(-buffer.size * buffer.dtype.itemsize // ALIGNMENT) * ALIGNMENT
         in_use = sorted(x for x in in_use if x[2] >= first)
         for begins, ends, _ in in_use:

@@ -175,6 +175,19 @@ def walk(scope: Scope) -> Iterator[Node]:
             yield from walk(inner)
 
 
+def operations(scope: Scope, threads: int = 1) -> int:
+    """How many one thread runs if no rare arm is taken, and so many share each independent loop."""
+    total = len(scope.body)
+    for node in scope.body:
+        if node.op == "branch":
+            total += operations(node.inner[-1], threads)
+        elif node.op == "loop" and node.detail.independent:
+            total += -(-node.detail.rounds // threads) * operations(node.detail.scope)
+        elif node.op == "loop":
+            total += node.detail.rounds * operations(node.detail.scope, threads)
+    return total
+
+
 def buffer_of(access: Node) -> Buffer:
     """The buffer that a load or a store names."""
     return access.args[0].detail if access.op == "load" else access.detail[0]

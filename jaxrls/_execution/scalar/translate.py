@@ -18,7 +18,7 @@ from .tensors import Tensor
 
 #: Under this name, a select is made a branch. What only its last case needs then moves into that.
 RARE = "jaxrls_rare"
-IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier"}
+IDENTITIES = {"copy", "copy_p", "name", "optimization_barrier", "reshard"}
 RULES: dict[str, Callable] = {
     **shapes.RULES,
     **sums.RULES,
@@ -97,10 +97,10 @@ def _equation(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
             return getattr(control, name)(b, functools.partial(run, b), eqn, args)
         if name == "select_n" and (chosen := _whole_choice(b, eqn, *args)):
             return chosen
-        return by_rule(b, eqn, args)
+        return _by_rule(b, eqn, args)
 
 
-def by_rule(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
+def _by_rule(b: Builder, eqn: Any, args: list[Tensor]) -> list[Tensor]:
     """The results of an equation that is no loop and no branch."""
     name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
     tensors.real_type(out.dtype)

@@ -1,15 +1,19 @@
-"""A logarithm in plain arithmetic. A call to the C library's would take the lanes one by one."""
+"""Operations that native code has a faster way to work out."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..scalar.builder import Builder
-from ..scalar.program import FLOAT64, INT32, INT64, Node
+from ..scalar.program import BOOL, FLOAT64, INT32, INT64, Node
 
 
 def logarithm(b: Builder, x: Node) -> Node:
-    """k log 2 + log m, where x = 2ᵏ m and m is near one. It is good to about the last bit."""
+    """The logarithm, as k log 2 + log m, where x = 2ᵏ m and m is near one.
+
+    It is good to about the last bit. A call to the C library's would take the lanes one by one.
+    """
     real, info, do = x.dtype, np.finfo(x.dtype), b.apply
     whole = INT64 if real == FLOAT64 else INT32
     least = int(real.type(math.sqrt(0.5)).view(whole))
@@ -32,3 +36,13 @@ def logarithm(b: Builder, x: Node) -> Node:
     return do(
         "select", do("ge", x, info.tiny), do("select", do("lt", x, math.inf), value, x), other
     )
+
+
+def less(b: Builder, x: Node, y: Node) -> Node:
+    """x < y. A CPU takes subnormal numbers for zero, so a test for either is one for zero."""
+    if x.op == "abs" and x.dtype.kind == "f" and y.value == np.finfo(x.dtype).tiny:
+        return b.apply("eq", x.args[0], 0)
+    return b.shared("lt", BOOL, (x, y))
+
+
+EXPANSIONS: dict[str, Callable] = {"log": logarithm, "lt": less}

@@ -1,0 +1,1 @@
+"""The CUDA back end: a scalar program as one kernel for a whole batch, which XLA launches."""
