@@ -1,4 +1,4 @@
-"""Print the tables of speeds, and draw them. Name rows, or `first`, `sweep` or `digits`."""
+"""Print and draw the tables of speeds. Name rows, or `first`, `sweep`, `digits` or `devices`."""
 
 import importlib.metadata
 import pathlib
@@ -111,7 +111,7 @@ def main(names):
 
 
 jax.config.update("jax_enable_x64", True)
-if sys.argv[1:] in (["sweep"], ["digits"]):
+if sys.argv[1:] in (["sweep"], ["digits"], ["devices"]):
     importlib.import_module(f"benchmarks.{sys.argv[1]}").main()
 elif sys.argv[1:] == ["first"]:
     main(list(FIRST_CALLS))

@@ -13,8 +13,7 @@ import jaxrls
 from jaxrls.forgetting import Window
 
 from .harness import Race, on_one_core
-
-PRIOR = 10.0
+from .regression import PRIOR, model, rbf_losses, textbook
 
 
 def problem(n, *shape):
@@ -28,11 +27,6 @@ def coefficients(rls, X, y):
     return rls.run(X, y).coef
 
 
-def model(forgetting, informed=True, **options):
-    prior = jaxrls.Gaussian(0.0, PRIOR) if informed else None
-    return jaxrls.RLS(forgetting, prior=prior, **options)
-
-
 def polars(method, X, y, **options):
     frame = pl.DataFrame(np.asarray(X)).with_columns(y=np.asarray(y))
     features = [pl.col(name) for name in frame.columns[:-1]]
@@ -44,25 +38,6 @@ def as_array(coef, skip=0):
     if isinstance(coef, pl.DataFrame):
         coef = coef.to_series().struct.unnest().to_numpy()
     return coef[skip:]
-
-
-def textbook_scan(forgetting, X, y):
-    """The coefficients and the errors."""
-
-    def step(carry, sample):
-        (b, P), (x, y) = carry, sample
-        Px, error = P @ x, y - x @ b
-        s = forgetting + x @ Px
-        b = b + Px * (error / s)
-        return (b, (P - jnp.outer(Px, Px) / s) / forgetting), (b, error)
-
-    n = X.shape[1]
-    return jax.lax.scan(step, (jnp.zeros(n), PRIOR * jnp.eye(n)), (X, y))[1]
-
-
-@jax.jit
-def textbook(forgetting, X, y):
-    return textbook_scan(forgetting, X, y)[0]
 
 
 @numba.njit
@@ -145,16 +120,9 @@ def learning(*shape):
         gradient = jax.value_and_grad(lambda *args: each(*args).sum(), (0, 1, 2))
         return functools.partial(jax.jit(gradient), *start, x, y)
 
-    def our_loss(informed, forgetting, centers, widths, x, y):
-        rls = model(forgetting, informed, basis=jaxrls.basis.RBF(centers, widths))
-        return jaxrls.losses.prediction_error(rls, x, y)
-
-    def their_loss(forgetting, centers, widths, x, y):
-        X = jnp.exp(-((x[:, None] - centers) ** 2) / (2 * widths**2))
-        return jnp.mean(textbook_scan(forgetting, X, y)[1] ** 2)
-
-    ours = prepared(functools.partial(our_loss, True))
-    others = {"no prior": prepared(functools.partial(our_loss, False))}
+    our_loss, their_loss = rbf_losses()
+    ours = prepared(our_loss)
+    others = {"no prior": prepared(rbf_losses(informed=False)[0])}
     return Race(
         ours, prepared(their_loss), y.size, others | (on_one_core(ours) if len(shape) > 1 else {})
     )
