@@ -6,6 +6,10 @@ import sys
 
 import jax
 
+# JAX must be told before its first array, which importing the races makes.
+if sys.argv[1:] == ["devices"]:
+    jax.config.update("jax_num_cpu_devices", 2)
+
 from . import first_calls, forecasting, harness, kalman, live, nonlinear, rls
 
 # name: the work, the peer, the race

@@ -9,7 +9,6 @@ from . import harness, kalman
 
 
 def main():
-    jax.config.update("jax_num_cpu_devices", 2)
     F, H, Q, R, ys = map(np.asarray, kalman.problem(4, 2, 1024, 500))
     scales = np.linspace(0.5, 2, len(ys))[:, None, None]
     arguments, series = (scales * Q, scales[::-1] * R, ys), jax.P("series")

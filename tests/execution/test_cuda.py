@@ -442,4 +442,6 @@ def test_every_estimator_and_its_gradient_agrees_with_native_code(name):
         return out.loglik, out.ok, estimate(out)[8:], out.scored, slope
 
     run = jax.jit(run)
-    close(as_on_a_gpu(run, values), run(values))
+    # The check of a matrix for every step has no loop, and is XLA's kind of work.
+    also = "its arrays are large" if name == "parts" else None
+    close(as_on_a_gpu(run, values, also=also), run(values))
