@@ -5,14 +5,11 @@ rate, 1959 to 2009: real data, from statsmodels. A static line (Okun's law) leav
 correlated in time, which is the sign of missing dynamics. Lags of both signals supply them.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from statsmodels.datasets import macrodata
 
 import jaxrls
-
-jax.config.update("jax_enable_x64", True)
 
 data = macrodata.load_pandas().data
 years = (data["year"] + (data["quarter"] - 1) / 4).to_numpy()[1:]

@@ -5,15 +5,12 @@ course on every fifth row, and between buildings one fix in twenty is far off. T
 block, so its heading passes ±π. The drive is simulated.
 """
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxrls import Gaussian, PerStep, UnscentedKalman
 from jaxrls.robust import StudentT
-
-jax.config.update("jax_enable_x64", True)
 
 rng, steps = np.random.default_rng(0), 3000
 dt = rng.uniform(0.01, 0.03, steps)

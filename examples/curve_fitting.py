@@ -6,7 +6,6 @@ least squares solves for the coefficients. A polynomial has nothing to move. The
 fitted, and the odd years judge the fit.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from statsmodels.datasets import co2
@@ -14,8 +13,6 @@ from statsmodels.datasets import co2
 import jaxrls
 from jaxrls import RLS, Free, Positive
 from jaxrls.basis import RBF, Constant, Fourier, Polynomial, ReLU, Sigmoid
-
-jax.config.update("jax_enable_x64", True)
 
 weekly = co2.load_pandas().data["co2"]
 cycle = (weekly - weekly.rolling(52, center=True).mean()).dropna()

@@ -9,8 +9,6 @@ import pandas as pd
 import jaxrls
 from jaxrls import RLS, Kalman, Positive, UnitInterval
 
-jax.config.update("jax_enable_x64", True)
-
 print("Carbon dioxide at Mauna Loa, 1958-2001: a seasonal ARIMA")
 months, ppm = jaxrls.datasets.co2()
 co2 = pd.Series(ppm, months, name="CO₂ (ppm)")

@@ -7,17 +7,14 @@ import pathlib
 import shutil
 import subprocess
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxrls
 from jaxrls import PerStep, models
 
-jax.config.update("jax_enable_x64", True)
-
 rng, steps = np.random.default_rng(0), 1000
-dt = rng.uniform(0.05, 0.15, steps)
+dt = rng.uniform(0.05, 0.15, steps).astype(np.float32)  # as the model stores it
 velocity = np.cumsum(rng.normal(size=(steps, 2)) * np.sqrt(0.5 * dt[:, None]), axis=0)
 fixes = rng.normal(np.cumsum(velocity * dt[:, None], axis=0), 2.0)
 fixes[rng.random(fixes.shape) < 0.1] = np.nan
@@ -61,9 +58,10 @@ fig, (plane, errors) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained
 plane.plot(*fixes.T, ".", color="0.7", markersize=2, label="fixes")
 plane.plot(*out.mean[:, :2].T, "k", linewidth=1, label="run")
 for name, mean in means.items():
-    difference = np.abs(mean - out.mean).max(axis=1)
+    difference = np.abs(mean - np.asarray(out.mean)).max(axis=1)
     print(f"{name} differs from run by at most {difference.max():.1e}.")
-    assert difference.max() < 1e-9
+    rounding = np.spacing(np.abs(out.mean).max(axis=1))  # Those of run are float32.
+    assert np.all(difference < rounding + 1e-9)
     errors.plot(np.cumsum(dt), difference, ".", markersize=2, label=name)
 plane.set(title="The track", xlabel="east, m", ylabel="north, m")
 errors.set(title="Largest difference from run", xlabel="time, s")

@@ -5,15 +5,12 @@ ARX model explains most of the output, but its errors give it away. The same lag
 quadratic basis recover the plant's equation, term by term. The data is simulated.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxrls
 from jaxrls import RLS
 from jaxrls.basis import Polynomial
-
-jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(2)
 steps, noise = 500, 0.05

@@ -7,15 +7,12 @@ annulled, so that time is the fastest that stands. The times of 2024 are as ESPN
 4 August 2024.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.stats
 
 from jaxrls import RLS
 from jaxrls.basis import Polynomial
-
-jax.config.update("jax_enable_x64", True)
 
 years = np.arange(2000, 2021, 4)
 winners = {

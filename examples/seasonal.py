@@ -5,15 +5,12 @@ are modelled as a trend, a yearly cycle and noise, whose variances are learned. 
 trend and cycle apart, and the last five years are held back to judge a forecast.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import jaxrls
 from jaxrls.models import local_linear_trend, noise, seasonal
-
-jax.config.update("jax_enable_x64", True)
 
 months, ppm = jaxrls.datasets.co2()
 monthly = pd.Series(ppm, months, name="CO₂ (ppm)")

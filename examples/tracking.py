@@ -5,14 +5,11 @@ Neither noise level is given: `fit` learns both from the likelihood. In a gap th
 coast, while the smoother also uses what came after. The data is simulated.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxrls
 from jaxrls.models import constant_velocity, noise
-
-jax.config.update("jax_enable_x64", True)
 
 push, sensor, steps = 0.05, 9.0, 200
 rng = np.random.default_rng(0)

@@ -6,14 +6,11 @@ estimate about. A cure must prevent that, and still follow a real change of the 
 input moves again. The data is simulated.
 """
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxrls import RLS, Gaussian
 from jaxrls.forgetting import Adaptive, Directional, Resetting, Stabilized, Window
-
-jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(0)
 t, noise, factor = np.arange(1000), 0.1, 0.95

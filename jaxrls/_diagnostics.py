@@ -9,6 +9,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ._base import Record, checks
+from ._base.digits import unrounded
 from ._batch.regression import LstsqResult, problem_of
 from ._batch.results import BatchResult
 from ._execution import on_host_if_small
@@ -187,7 +188,7 @@ def _errors(out: Any, fit: Predictions) -> tuple[np.ndarray, np.ndarray]:
         return errors, errors
     if not isinstance(out, LstsqResult):
         return fit.error / np.nanstd(fit.error, axis=0), np.full_like(fit.error, np.nan)
-    samples, w, _, coef = map(np.asarray, problem_of(out))
+    samples, w, _, coef = map(np.asarray, problem_of(unrounded(jax.device_get(out))))
     steps, n = len(fit.y), len(coef)
     errors = (samples[:, n:] - samples[:, :n] @ coef) * np.sqrt(w)[:, None]
     errors = errors / np.sqrt(1 if _claims_variances(out) else np.asarray(out.noise_var))

@@ -21,7 +21,7 @@ from ._base.polynomials import Invertible, Stationary
 from ._execution import on_host_if_small
 from ._state_space import parts
 from ._state_space.arima import Arima, sizes
-from ._state_space.regressors import as_rows
+from ._state_space.regressors import regression_on
 from ._state_space.structural import Structural
 
 __all__ = [
@@ -259,7 +259,7 @@ def regression(
         ValueError: If `X` has another shape or holds `inf`, or `variance` is not a covariance of n
             coefficients.
     """
-    return Structural((parts.Regression(name, as_rows("X", X), _variance(variance)),))
+    return Structural((regression_on(X, _variance(variance), name),))
 
 
 @on_host_if_small

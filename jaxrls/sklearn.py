@@ -127,7 +127,8 @@ class RLSRegressor(RegressorMixin, BaseEstimator):
         X = np.column_stack([np.ones((len(X), first)), X])
         with jax.enable_x64(True):
             variances = np.where(np.arange(X.shape[1]) < first, np.inf, 1 / (self.ridge or 1))
-            rls = RLS(self.forgetting, prior=Gaussian(0.0, variances) if self.ridge else None)
+            prior = Gaussian(0.0, variances) if self.ridge else None
+            rls = RLS(self.forgetting, prior=prior, precision="float64")
             out = rls.run(X, np.asarray(y, np.float64), weights=weights, state=state)
             if not out.ok:
                 raise ValueError("The recursion overflowed. Rescale X and y.")

@@ -15,6 +15,7 @@ import pytest  # noqa: E402
 
 from .compiling import hurry, optimizing, with_room_for_frames  # noqa: E402
 
+# Models that a module builds as it is imported keep all their digits.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 #: The tests of the compilers. The quick ones are run with the optimisers on.
@@ -45,6 +46,12 @@ def pytest_collection_modifyitems(items):
     gc.freeze()  # All that has been imported is here to stay.
     for item in items:
         item.runtest = functools.partial(with_room_for_frames, item.runtest)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A test has JAX's default of 32-bit results, unless it is marked `float64`."""
+    jax.config.update("jax_enable_x64", bool(item.get_closest_marker("float64")))
 
 
 @pytest.fixture(autouse=True)

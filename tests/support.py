@@ -127,6 +127,9 @@ def not_ok(match="not ok"):
     return pytest.warns(UserWarning, match=match)
 
 
+may_be_not_ok = pytest.mark.filterwarnings("ignore:The result is not ok")
+
+
 def matrices(model):
     """F, H, Q and R, for an oracle."""
     found = model.transition, model.observation, model.process_cov, model.observation_cov

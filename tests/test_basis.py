@@ -26,5 +26,6 @@ nan, e = np.nan, np.e
         ((lambda x: -x) + Constant(), 2.0, [-2, 1]),
     ],
 )
+@pytest.mark.float64
 def test_basis_values(basis, x, expected):
     close(jax.jit(lambda basis: basis(x))(basis), np.array(expected))

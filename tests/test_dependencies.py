@@ -21,6 +21,7 @@ def coef(factor, y=y):
 
 
 @pytest.mark.smoke
+@pytest.mark.float64
 def test_a_bound_method_can_be_jitted():
     model, expected = RLS(0.9), discounted_fit(X, y, 0.9)[0]
     close(jax.jit(model.run)(X, y).state.coef, expected)
@@ -30,6 +31,7 @@ def test_a_bound_method_can_be_jitted():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_gradient_without_jit():
     def loss(p):
         level = Kalman(1.0, 1.0, p[1], 1.0)
@@ -52,6 +54,7 @@ def test_64_bit_mode_for_one_call_inside_jit():
         close(slope(jnp.arange(5.0)), 2, 1e-5)
 
 
+@pytest.mark.float64
 def test_the_transpose_of_a_pullback_is_the_derivative():
     value, pull_back = jax.vjp(lambda y: coef(0.9, y), y)
     tangent = jax.jit(jax.linear_transpose(pull_back, value))((X[:, 0] ** 2,))[0]
@@ -73,6 +76,7 @@ def revived(function, *arguments):
         ),
     ],
 )
+@pytest.mark.float64
 def test_a_whole_result_is_exported(call):
     out, expected = revived(call, y)(y), call(y)
     assert jax.tree.structure(out) == jax.tree.structure(expected)
@@ -80,6 +84,7 @@ def test_a_whole_result_is_exported(call):
 
 
 @pytest.mark.smoke
+@pytest.mark.float64
 def test_a_symbolic_length_is_refused():
     series = jax.ShapeDtypeStruct(jax.export.symbolic_shape("T"), y.dtype)
     for call in LEVEL.run, lambda y: RLS().run(y, y), lambda y: lstsq(y, y):

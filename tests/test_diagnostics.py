@@ -23,6 +23,7 @@ def test_the_nile_gives_durbin_and_koopmans_figures():
     assert diagnose(Kalman(1.0, 1.0, 146.9, 1509.9).run(nile)).calibration.pvalue < 1e-6
 
 
+@pytest.mark.float64
 def test_cusum_equals_statsmodels():
     data = table("series/macrodata.csv")
     X = sm.add_constant(data.m1)
@@ -32,6 +33,7 @@ def test_cusum_equals_statsmodels():
         assert diagnose(out).stability.pvalue < 0.05
 
 
+@pytest.mark.float64
 def test_a_barely_identified_start_spoils_neither_r2_nor_the_picture():
     nearly = X.copy()
     nearly[2] = X[0] + 1e-6

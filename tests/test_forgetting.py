@@ -16,6 +16,7 @@ COV = covariance(np.random.default_rng(2), N)
 
 
 @pytest.mark.parametrize("size", [6, 7])
+@pytest.mark.float64
 def test_a_window_is_a_fresh_fit_after_an_outlier_and_a_deficient_stretch(size):
     X, y = regression(60, 2, gaps=True)
     X[20], X[35:47] = 1e12, X[35:47, :1] * [1, 0.3]
@@ -30,6 +31,7 @@ def test_a_window_is_a_fresh_fit_after_an_outlier_and_a_deficient_stretch(size):
     close(out.state.noise_var, np.sum((y - X @ out.coef[-1])[-size:] ** 2) / (size - 2))
 
 
+@pytest.mark.float64
 def test_a_window_keeps_its_prior_and_takes_vector_measurements():
     X, y = regression(2 * T)
     model = RLS(Window(1), prior=Gaussian(1.0, COV))
@@ -37,6 +39,7 @@ def test_a_window_keeps_its_prior_and_takes_vector_measurements():
     close(coef, direct_fit(X[-2:], y[-2:], prior=(np.ones(N), np.linalg.inv(COV)))[0])
 
 
+@pytest.mark.float64
 def test_a_bound_on_the_trace_waits_for_identification():
     close(
         RLS(Resetting(0.9, to=1e-3, max_trace=1e9)).run(X, y).state.coef,
@@ -64,6 +67,7 @@ def resetting(A, x, t):
     ],
     ids=["directional", "stabilized", "resetting"],
 )
+@pytest.mark.float64
 def test_a_strategy_follows_its_formula_and_stays_bounded(strategy, forget, form):
     steady = np.vstack([X, np.tile(X[0], (2800, 1))]), np.append(y, np.full(2800, y[0]))
     out = RLS(strategy, prior=Gaussian(0.0, COV), form=form).run(*steady, keep=["cov"])
@@ -108,6 +112,7 @@ def test_adaptive_keeps_to_its_bounds_which_widen_to_hold_its_start(start, reach
 
 @pytest.mark.parametrize("form", ["qr", "joseph"])
 @pytest.mark.parametrize(("sensors", "steps"), [(1, N + 1), (2, N)])
+@pytest.mark.float64
 def test_adaptive_does_not_move_while_the_fit_is_exact(form, sensors, steps):
     """N points fix N coefficients whatever their weights, so these errors have no gradient."""
     X, y = rng.normal(size=(50, N + 2, 1, N)), rng.normal(size=(50, N + 2, sensors))
@@ -121,6 +126,7 @@ def test_adaptive_does_not_move_while_the_fit_is_exact(form, sensors, steps):
     close(np.abs(factors(X, y, steps + 1) - 0.9), np.full(50, 0.01))
 
 
+@pytest.mark.float64
 def test_adaptive_with_no_room_is_a_plain_factor_and_bad_bounds_are_refused():
     coef = RLS(Adaptive(0.9, rate=0.1, bounds=(0.9, 0.9))).run(X, y).state.coef
     close(coef, discounted_fit(X, y, 0.9)[0])
@@ -129,6 +135,7 @@ def test_adaptive_with_no_room_is_a_plain_factor_and_bad_bounds_are_refused():
             Adaptive(0.9, rate=0.1, bounds=bounds)
 
 
+@pytest.mark.float64
 def test_a_user_can_write_a_strategy():
     class EveryOther(Strategy):
         strength: jax.Array
@@ -184,3 +191,12 @@ def test_what_a_form_cannot_serve_is_not_ok(form, change):
 
     with not_ok():
         assert not RLS(Own(), form=form).run(*regression()).ok
+
+
+@pytest.mark.float64
+def test_stabilized_takes_no_gap_for_a_stuck_regressor_in_any_units():
+    def coef(units):
+        model = RLS(Stabilized(0.9), prior=Gaussian(0.0, units**-2))
+        return np.asarray(model.run(X * units, y).coef) * units
+
+    close(coef(np.array([1e12, 1, 1e-12])), coef(np.ones(N)))

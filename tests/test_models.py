@@ -29,6 +29,7 @@ def test_trend_and_seasonal_equal_statsmodels_exact_diffuse_smoother():
     )
 
 
+@pytest.mark.float64
 def test_an_autoregression_starts_from_its_stationary_distribution():
     y, model = rng.normal(size=60), models.autoregressive([0.5, -0.3], 2.0)
     close(model.run(y).loglik, sm.tsa.SARIMAX(y, order=(2, 0, 0)).loglike([0.5, -0.3, 2.0]))
@@ -40,6 +41,7 @@ def test_an_autoregression_starts_from_its_stationary_distribution():
     ]
 
 
+@pytest.mark.float64
 def test_motion_is_the_exact_discretisation():
     model = models.constant_acceleration(2, [1.0, 3.0], dt=PerStep([0.1, 0.7])).at(1)
     A, W = np.eye(6, k=2), np.diag([0, 0, 0, 0, 1.0, 3.0])
@@ -109,6 +111,7 @@ def test_the_car_has_the_speed_that_its_receiver_gives():
     assert np.median(np.abs(speed[30:] / car.speed_kmh[30:].to_numpy() - 1)) < 0.05
 
 
+@pytest.mark.float64
 def test_using_gives_a_sum_another_prior_or_form():
     y = rng.normal(size=(T, 1)).cumsum(axis=0)
     plain = models.local_linear_trend(0.5, 0.01) + models.noise(2.0)

@@ -21,6 +21,7 @@ def test_pictures_take_names_for_what_they_draw_and_keep_to_dates():
     plt.close(ax.figure)
 
 
+@pytest.mark.float64
 def test_pictures_hold_the_results_and_labels_stay_text():
     out, names = RLS(1.0).run(X, y, keep=["cov"]), ["$a^$", "_b", "c"]
     figure, axes = plt.subplots(8)
@@ -57,6 +58,7 @@ def test_states_of_different_scale_get_panels_that_ignore_the_start():
     plt.close(first.figure)
 
 
+@pytest.mark.float64
 def test_the_parts_add_up_and_the_fan_follows_the_history():
     series = pd.Series(y, pd.period_range("2020", periods=T, freq="M"), name="$y")
     model = jaxrls.models.local_level(1.0) + jaxrls.models.noise(1.0)

@@ -7,13 +7,18 @@ from .arrays import (
     arrays_for,
     at_precision,
     by_row,
+    coarser_regressor_eps,
     common_dtype,
     diagonal,
     diagonal_matrix,
     eps,
+    eps_of,
+    input_eps,
     is_concrete,
+    regressor_eps,
     select,
 )
+from .boundary import WorkingPrecision, as_precision, precise
 from .convert import ArrayLike, as_array, as_numbers, owned
 from .covariance import as_matrix, check_covariance, check_size
 from .held import as_read, hold, read, release

@@ -9,6 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
+from .._execution import current_precision
+
 Tree = TypeVar("Tree")
 
 
@@ -24,27 +26,57 @@ def arrays_for(*values: Any) -> Any:
     return np if all(map(is_concrete, values)) else jnp
 
 
-def eps(x: Array) -> float:
-    """The spacing of numbers near 1, in the precision of `x`."""
+def eps(x: Array | np.ndarray | np.generic) -> float:
+    """The machine epsilon of `x`. It judges arithmetic in that type."""
     return float(jnp.finfo(x.dtype).eps)
 
 
+def eps_of(tree: PyTree) -> float:
+    """The machine epsilon of the coarsest array in `tree`, or zero if it has none."""
+    return max((eps(x) for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)), default=0.0)
+
+
+def input_eps(x: Array) -> float:
+    """The machine epsilon that judges the call's arguments, where they have led to `x`."""
+    return max(eps(x), getattr(current_precision(), "input_eps", 0.0))
+
+
+def regressor_eps(x: Array) -> float:
+    """`input_eps` for rank, which hangs on the regressors alone. For a filter, they are F and H."""
+    return max(eps(x), float(np.max(getattr(current_precision(), "regressor_eps", 0.0))))
+
+
+def coarser_regressor_eps(x: Array) -> Float[np.ndarray, " *n"] | None:
+    """`regressor_eps` for all the states or for each, if any is coarser than the type of `x`."""
+    if regressor_eps(x) == eps(x):
+        return None
+    return np.atleast_1d(np.asarray(current_precision().regressor_eps, x.real.dtype))  # type: ignore
+
+
 def common_dtype(*trees: PyTree) -> np.dtype:
-    """The type that the arrays of `trees` promote to, and float32 at the least."""
+    """The type to compute with the arrays of `trees` in, which is complex if any of them is.
+
+    It has the working precision. Outside a call, it is what they promote to, or float32.
+    """
     leaves = [x for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x)]
     with jax.numpy_dtype_promotion("standard"):
-        return np.dtype(jnp.promote_types(jnp.result_type(1.0, *leaves), jnp.float32))
+        dtype = np.dtype(jnp.promote_types(jnp.result_type(1.0, *leaves), jnp.float32))
+    precision = current_precision()
+    return dtype if precision is None else with_real_type(dtype, precision.working)
+
+
+def with_real_type(like: Any, dtype: DTypeLike) -> np.dtype:
+    """The type with the precision of `dtype` that is complex if the array or type `like` is."""
+    real = np.finfo(np.dtype(dtype)).dtype
+    is_complex = np.dtype(getattr(like, "dtype", like)).kind == "c"
+    return np.promote_types(real, np.complex64) if is_complex else real
 
 
 def at_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     """`tree` at the precision of `dtype`. Real arrays stay real, and complex ones complex."""
-    real = np.finfo(np.dtype(dtype)).dtype
 
     def cast(x: Any) -> Any:
-        if not eqx.is_inexact_array(x):
-            return x
-        wanted = np.promote_types(real, np.complex64) if jnp.iscomplexobj(x) else real
-        return jnp.asarray(x).astype(wanted)
+        return jnp.asarray(x).astype(with_real_type(x, dtype)) if eqx.is_inexact_array(x) else x
 
     return jax.tree.map(cast, tree)
 
@@ -52,6 +84,12 @@ def at_precision(tree: Tree, dtype: DTypeLike) -> Tree:
 def weakly_typed(array: Any) -> Array:
     """`array` as Python numbers would be: of the default type, and ready to adapt."""
     return typed_like(jnp.asarray(0j if jnp.iscomplexobj(array) else 0.0), array)
+
+
+def as_weak(array: Any, dtype: DTypeLike) -> Array:
+    """`array` in this type, and ready to adapt."""
+    convert = jax.lax.convert_element_type_p.bind
+    return convert(array, new_dtype=np.dtype(dtype), weak_type=True, sharding=None)
 
 
 def typed_like(template: Array, array: Any) -> Array:

@@ -121,7 +121,8 @@ def _contents(x: Any) -> tuple | None:
             return None
         is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         with jax.ensure_compile_time_eval():
-            return str(x.dtype), x.weak_type, np.asarray(jax.random.key_data(x) if is_key else x)
+            values = jax.random.key_data(x) if is_key else x
+            return str(x.dtype), values.weak_type, np.asarray(values)
     if type(x) in (np.ndarray, np.memmap) and not x.dtype.hasobject:
         return str(x.dtype), x.shape, hashlib.sha256(x.ravel().view(np.uint8)).digest()
     if type(x) is list:

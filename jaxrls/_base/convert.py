@@ -1,7 +1,7 @@
 """Turn data, as people hold it, into arrays. This happens once, at the public boundary."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import equinox as eqx
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import checks
 from .arrays import Tree, is_concrete, weakly_typed
+from .rounding import check_measurements, check_range, check_stored, is_partly_float32
 
 
 class Table(Protocol):
@@ -25,22 +25,44 @@ ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence | Table
 
 
 def as_numbers(name: str, value: ArrayLike, ignored: np.ndarray | None = None) -> Any:
-    """`value` as something that `jax.jit` takes, of a floating or complex type.
+    """Data as something that a compiled call takes, with all the digits that it came with.
 
-    Missing entries become NaN. Python numbers, lists of them and integers become
-    weakly typed, so that they adapt to the precision of the arrays that they meet.
-    What is `ignored`, by row, may hold any numbers. The result shares no memory with `value`.
+    Missing entries become NaN. Python numbers, lists of them and integers adapt to the precision of
+    the arrays that they meet. What is `ignored`, by row, may hold any numbers. Results are in the
+    units of what is named `y`, so their type must hold that. No memory is shared with `value`.
     """
+    check = check_measurements if name == "y" else check_range
+    array, adapts = _converted(name, value, ignored, check)
+    if jax.enable_x64.value:
+        return _weak(array) if adapts else array
+    is_single = name == "X" and isinstance(array, np.ndarray) and is_partly_float32(array)
+    return array.astype(np.float32) if is_single else array
+
+
+def as_array(name: str, value: ArrayLike) -> Array:
+    """A model's argument as JAX stores it. It stays concrete if `value` is."""
+    value, adapts = _converted(name, value, None, check_stored)
+    if isinstance(value := _weak(value) if adapts else value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():
+        # `jnp.asarray` is quicker, but compiles for each shape.
+        return jax.device_put(value) if np.ndim(value) else jnp.asarray(value)
+
+
+def _converted(
+    name: str, value: Any, ignored: np.ndarray | None, check: Callable[[str, np.ndarray], None]
+) -> tuple[Any, bool]:
+    """The numbers, and whether they adapt. With 64-bit mode off, float64 ones pass a `check`."""
     if isinstance(value, jax.Array):
         if jnp.issubdtype(value.dtype, jnp.inexact):
-            return value
+            return value, False
         if not is_concrete(value):
-            return weakly_typed(value)
+            return weakly_typed(value), False
     elif type(value) in (float, complex):
-        return value
+        return value, False
     elif isinstance(value, list | tuple) and not all(map(is_concrete, jax.tree.leaves(value))):
         typed = any(map(_is_typed, jax.tree.leaves(value)))
-        return jnp.asarray(value) if typed else weakly_typed(jnp.asarray(value))
+        return jnp.asarray(value) if typed else weakly_typed(jnp.asarray(value)), False
 
     array = _on_host(name, value)
     adapts = isinstance(value, list | tuple) and not any(map(_is_typed, jax.tree.leaves(value)))
@@ -48,27 +70,17 @@ def as_numbers(name: str, value: ArrayLike, ignored: np.ndarray | None = None) -
         array = array.astype(np.float64)
         adapts = bool(np.all(np.abs(array) <= 2**24))
     if array.dtype in (np.float64, np.complex128) and not jax.enable_x64.value:
+        counted = array.real
         if ignored is not None and array.shape[: ignored.ndim] == ignored.shape:
-            check_precision(name, array.real[~ignored])
             too_large = (np.abs(array) > np.finfo(np.float32).max).T & ignored.T
-            array = np.where(too_large.T, np.nan, array)
-        else:
-            check_precision(name, array.real)
-    array = _copy(array)
-    if not adapts:
-        return array
+            counted, array = counted[~ignored], np.where(too_large.T, np.nan, array)
+        check(name, counted)
+    return _copy(array), adapts
+
+
+def _weak(array: np.ndarray) -> Any:
     with jax.ensure_compile_time_eval():
         return weakly_typed(array) if array.ndim else array.item()
-
-
-def as_array(name: str, value: ArrayLike) -> Array:
-    """`as_numbers`, as a JAX array that stays concrete if `value` is."""
-    value = as_numbers(name, value)
-    if isinstance(value, jax.Array):
-        return value
-    with jax.ensure_compile_time_eval():
-        # `jnp.asarray` is quicker, but compiles for each shape.
-        return jax.device_put(value) if np.ndim(value) else jnp.asarray(value)
 
 
 def owned(tree: Tree) -> Tree:
@@ -152,32 +164,3 @@ def _number(name: str, x: Any) -> float | complex:
 def _not_a_number(name: str, x: Any) -> TypeError:
     fix = "Drop text and dates, or encode them as numbers."
     return TypeError(f"{name} must hold numbers, but got {x!r:.60}. {fix}")
-
-
-def check_precision(name: str, array: np.ndarray, refuse: bool = True) -> None:
-    """Refuse, or in a mild case warn of, columns that would not survive rounding to float32."""
-    if array.size == 0:
-        return
-    columns = np.ascontiguousarray(array.reshape(len(array) if array.ndim else 1, -1).T)
-    columns = np.where(np.isfinite(columns), columns, np.nan)
-    high, low = np.fmax.reduce(columns, axis=1), np.fmin.reduce(columns, axis=1)
-    size, spread = np.maximum(high, -low), high - low
-    single = np.finfo(np.float32)
-    with np.errstate(over="ignore"):
-        error = np.fmax.reduce(np.abs(columns.astype(np.float32) - columns), axis=1)
-    # Past 2²⁴ float32 cannot even count, so counters and clocks get less leeway.
-    blurred = (error > np.where(size > 2**24, 1e-4, 1e-2) * spread) & (spread > 1e-14 * size)
-    vanishes = 0 < np.fmax.reduce(size) < single.tiny
-    fatal = (blurred & (size > 2**24)) | (size > single.max) | vanishes
-    # A few nearly equal numbers, such as one sample or a small matrix, are nothing to warn of.
-    lost = fatal if fatal.any() else blurred & (columns.shape[1] > 16)
-    if lost.any():
-        j = int(np.argmax(lost))
-        message = (
-            f"{name}{f' (column {j})' if array.ndim == 2 else ''} would lose its precision in"
-            f" float32: its values span {spread[j]:.3g} at a size of {size[j]:.3g}. Call"
-            ' jax.config.update("jax_enable_x64", True) at start-up, or shift and rescale the data.'
-        )
-        if fatal.any() and refuse:
-            raise ValueError(message)
-        checks.warn(message)

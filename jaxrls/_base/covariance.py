@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._execution import inlined
-from .arrays import diagonal, diagonal_matrix, eps, is_concrete
+from .arrays import diagonal, diagonal_matrix, eps, input_eps, is_concrete
 from .checks import Flag, require, wrong_shape
 
 
@@ -80,11 +80,11 @@ def _correlations(xp: Any, x: Any, unbounded: bool) -> tuple[Any, Any, Any]:
     scale = xp.sqrt(xp.where(variances >= tiny, variances, 1))
     C = x / scale / scale.mT
     consistent = (variances >= tiny) | ((variances >= 0) & (xp.abs(C) <= tiny**0.5))
-    return C, xp.abs(C - C.mT.conj()) <= eps(x) ** 0.5, consistent
+    return C, xp.abs(C - C.mT.conj()) <= input_eps(x) ** 0.5, consistent
 
 
 def _least_eigenvalue(x: Any, definite: bool) -> float:
-    return 4 * x.shape[-1] * eps(x) if definite else -(eps(x) ** 0.5)
+    return 4 * x.shape[-1] * eps(x) if definite else -(input_eps(x) ** 0.5)
 
 
 @functools.partial(jax.jit, static_argnames=["unbounded", "definite"])

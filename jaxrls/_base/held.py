@@ -1,6 +1,7 @@
 """Functions, and other leaves that are not arrays, held so that `jax.jit` takes them."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._execution import current_precision, depends_on_x64, using_precision
 from .captures import Fingerprint
 from .convert import owned
+from .digits import rounded
 
 
 class Reading:
@@ -109,9 +112,33 @@ def _traced(function: Held, *args: Any) -> Any:
 
 
 def with_own_constants(function: Callable, /, *args: Any, **kwargs: Any) -> Any:
-    """Call it under `jit`. A trace outlives the call, so it gets copies of the captured arrays."""
-    call = functools.partial(function, *args, **kwargs)
-    closed, shape = jax.make_jaxpr(lambda: call(), return_shape=True)()
+    """Call it under `jit`. A trace outlives the call, so it gets copies of the captured arrays.
+
+    Some code keeps the user's float32: a convolution with such weights cannot take float64, JAX
+    would cut what a callback returns, and a key would give other draws than it gives the user.
+    """
+    precision = current_precision()
+    if precision is None or not jax.enable_x64.value:
+        return _evaluated(*_trace(function, args, kwargs))
+    try:
+        with warnings.catch_warnings():
+            # The user's own float32 array may have an entry set from an argument that we widened.
+            warnings.filterwarnings("ignore", "scatter inputs have incompatible types")
+            closed, shape = _trace(function, args, kwargs)
+        if precision.user_x64 or not depends_on_x64(closed.jaxpr):
+            return _evaluated(closed, shape)
+    except TypeError:
+        if precision.user_x64 and precision.input_eps < 1e-10:
+            raise
+    with using_precision(None, x64=False):
+        return _evaluated(*_trace(*rounded((function, args, kwargs), "float32", weak=True)))
+
+
+def _trace(function: Callable, args: tuple, kwargs: dict) -> tuple[Any, PyTree]:
+    return jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+
+
+def _evaluated(closed: Any, shape: PyTree) -> Any:
     out = jax.core.eval_jaxpr(closed.jaxpr, list(map(_own, closed.consts)))
     return jax.tree.unflatten(jax.tree.structure(shape), out)
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._execution import compiled, on_host_if_small, scan, staged
+from .._execution import on_host_if_small, scan, staged
 from . import checks
 from .arrays import at_precision, common_dtype, is_concrete
-from .convert import ArrayLike
+from .boundary import precise
+from .convert import ArrayLike, as_array
 from .labels import of_tables
 from .parameters import Learnable, parameter, unwrap
 from .samples import series
@@ -127,7 +128,7 @@ def _check_whole(name: str, value: Any) -> checks.Flag:
     return checks.finite(name, value, "A free run can have no gap: fill it in.")
 
 
-@functools.partial(compiled, static=["na", "nb", "delay"])
+@functools.partial(precise, static=["na", "nb", "delay"])
 def _simulate(coef: Array, u: Array, first: Array, na: int, nb: int, delay: int) -> Array:
     dtype, driven = common_dtype(coef, u, first), _lags("u", u, nb, delay, before=0)
     steps, outputs = len(driven), coef.shape[1:]
@@ -154,7 +155,7 @@ def _simulate(coef: Array, u: Array, first: Array, na: int, nb: int, delay: int)
 
 
 def _lags(name: str, signal: ArrayLike, n: int, delay: int, before: float = np.nan) -> Array:
-    signal = jnp.asarray(series(name, signal, checks.not_infinite))
+    signal = series(name, as_array(name, signal), checks.not_infinite)
     if signal.ndim not in (1, 2):
         raise checks.wrong_shape(name, "have shape (T,) or (T, d)", signal.shape)
     signal = signal[:, None] if signal.ndim == 1 else signal

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._execution import on_host_if_small
 from . import checks
-from .arrays import Tree, typed_like
+from .arrays import Tree, eps, input_eps, typed_like
 from .convert import ArrayLike, as_array, owned
 from .covariance import check_covariance
 from .held import Held, hold, read, release
@@ -87,7 +87,10 @@ class UnitInterval(Parameter):
         Returns:
             The natural value, as `value` gives it.
         """
-        return jax.nn.sigmoid(self._raw)
+        value = jax.nn.sigmoid(self._raw)
+        # It must stay below 1 in the type that it is stored in.
+        spacing = input_eps(value) / 2
+        return jnp.minimum(value, 1 - spacing) if spacing > eps(value) else value
 
 
 class Covariance(Parameter):
@@ -184,13 +187,13 @@ def unwrap(tree: Tree) -> Tree:
         if isinstance(x, Held):
             return hold(unwrap(release(x)), x.rest.reading)
         children, structure = jax.tree.flatten(x, is_leaf=lambda y: y is not x)
-        if jax.tree_util.treedef_is_leaf(structure) and not _is_wrapper(x):
+        if jax.tree_util.treedef_is_leaf(structure) and not is_wrapper(x):
             return x
         plain = [node(child) for child in children]
-        if isinstance(x, Record) and not _is_wrapper(x):
+        if isinstance(x, Record) and not is_wrapper(x):
             plain = list(map(_held_again, children, plain))
         x = labelled(jax.tree.unflatten(structure, plain), labels_of(x))
-        return x.unwrap() if _is_wrapper(x) else x
+        return x.unwrap() if is_wrapper(x) else x
 
     return node(tree)
 
@@ -209,10 +212,10 @@ def partition(model: Tree) -> tuple[Tree, Tree]:
         def node(x: Any) -> Any:
             if isinstance(x, paramax.NonTrainable):
                 return jax.tree.map(lambda _: False, x)
-            return mark(x, True) if _is_wrapper(x) else wrapped and eqx.is_inexact_array(x)
+            return mark(x, True) if is_wrapper(x) else wrapped and eqx.is_inexact_array(x)
 
         def is_leaf(x: Any) -> bool:
-            return isinstance(x, paramax.NonTrainable) or (not wrapped and _is_wrapper(x))
+            return isinstance(x, paramax.NonTrainable) or (not wrapped and is_wrapper(x))
 
         return jax.tree.map(node, tree, is_leaf=is_leaf)
 
@@ -222,7 +225,7 @@ def partition(model: Tree) -> tuple[Tree, Tree]:
 
 def parameter(name: str, value: Any) -> Any:
     """A constructor's argument as an array, or as a wrapper whose leaves are all arrays."""
-    if not _is_wrapper(value):
+    if not is_wrapper(value):
         return as_array(name, value)
 
     def convert(x: Any) -> Any:
@@ -248,24 +251,24 @@ def _with_arrays(tree: Tree) -> Tree:
         return isinstance(x, float | complex) and not eqx.is_array(x)
 
     def convert(x: Any) -> Any:
-        leaves = jax.tree.leaves(x) if _is_wrapper(x) else []
+        leaves = jax.tree.leaves(x) if is_wrapper(x) else []
         if any(map(is_number, leaves)):
             return jax.tree.map(lambda v: as_array("value", v) if is_number(v) else v, x)
         if isinstance(x, paramax.Parameterize) and not any(map(eqx.is_inexact_array, leaves)):
             checks.warn("A Parameterize holds no float, so it is not learned. Write 0.0 for 0.")
         return x
 
-    return jax.tree.map(convert, tree, is_leaf=_is_wrapper)
+    return jax.tree.map(convert, tree, is_leaf=is_wrapper)
 
 
 def _held_again(old: Any, new: Any) -> Any:
     """An unwrapped network brings its functions back as leaves, so they must be held again."""
     if type(old) is tuple:
         return tuple(map(_held_again, old, new))
-    return hold(new) if _is_wrapper(old) else new
+    return hold(new) if is_wrapper(old) else new
 
 
-def _is_wrapper(x: Any) -> bool:
+def is_wrapper(x: Any) -> bool:
     return isinstance(x, paramax.AbstractUnwrappable)
 
 

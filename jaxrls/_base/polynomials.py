@@ -7,12 +7,13 @@ Durbin's recursion goes between them and the coefficients φ of 1 − φ₁ z �
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from . import checks
-from .arrays import eps, is_concrete, typed_like
+from .arrays import eps, input_eps, is_concrete, typed_like
 from .convert import ArrayLike, as_array
 from .parameters import Parameter
 
@@ -45,12 +46,16 @@ class Polynomial(Parameter):
         Returns:
             The natural value, as `coef` gives it.
         """
-        nearly_one = 1 - 4 * eps(self._raw)
+        nearly_one = 1 - 4 * input_eps(self._raw)
         partials = jnp.clip(jnp.tanh(self._raw / 2), -nearly_one, nearly_one)
         coef = partials[..., :1]
         for i in range(1, partials.shape[-1]):
             last = partials[..., i : i + 1]
             coef = jnp.concatenate([coef - last * coef[..., ::-1], last], axis=-1)
+        if self._sign > 0 and coef.shape == (coef.size,) != (1,) and input_eps(coef) > eps(coef):
+            # It must stay stationary in the type that it is stored in.
+            stored = jax.lax.reduce_precision(jax.lax.stop_gradient(coef), 8, 23)
+            coef = jnp.where(is_stationary(jnp, stored), coef, jnp.nan)
         return typed_like(self._raw, self._sign * (coef[..., 0] if self._scalar else coef))
 
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact
 
 from . import checks
-from .arrays import at_precision, by_row, common_dtype, is_concrete
+from .arrays import by_row, common_dtype, eps_of, is_concrete
 from .convert import ArrayLike
 from .samples import Layout, Samples, blanked, series, until
 
@@ -37,11 +36,16 @@ def admit(
 
 
 def arrange(
-    basis: Callable | None, data: Samples, length: Array | None, dtype: DTypeLike
+    basis: Callable | None, data: Samples, length: Array | None
 ) -> tuple[Samples, checks.Flag]:
-    """The samples with their features, in `dtype` or what `basis` widens it to, and if valid."""
+    """The samples with their features, and whether they are valid.
+
+    What a basis gives is at the working precision, and the rest has the type that it came in.
+    """
     y, X, weights, *_ = data
     _check_shapes(X, y, weights)
+    # The features of one number are no more collinear for its rounding.
+    eps, X = eps_of(X) if basis is None or X.ndim > 1 else 0.0, floating(X)
     layout = Layout(y.shape[1:], vector=X.ndim == 3)
     X, y = until(length, X, jnp.nan), until(length, y, jnp.nan)
     valid: checks.Flag = True
@@ -52,7 +56,6 @@ def arrange(
         X, y = (_missing_unless_finite(x, weights == 0) for x in (X, y))
     valid &= checks.not_infinite("X", X) & checks.not_infinite("y", y)
 
-    X, y, weights = at_precision((X, y, weights), dtype)
     X = X if layout.vector else X[:, None]
     y = y[:, :, None] if layout.vector else y.reshape(len(y), 1, *(y.shape[1:] or (1,)))
     if weights is not None:
@@ -61,9 +64,13 @@ def arrange(
             undefined = ~jnp.isfinite(features(basis, X)[0]).all(axis=2)
             X = blanked(jnp, X, undefined & (weights == 0))
     X, computed = features(basis, X)
-    dtype = common_dtype(X, jnp.zeros((), dtype))
-    samples = Samples(y.astype(dtype), X.astype(dtype), at_precision(weights, dtype), layout)
-    return samples, valid & computed
+    layout = Layout(layout.shape, layout.vector, max(eps, eps_of(X)))
+    return Samples(y, X, weights, layout), valid & computed
+
+
+def floating(X: Array) -> Array:
+    """Regressors that are integers, at the working precision."""
+    return X if jnp.issubdtype(X.dtype, jnp.inexact) else X.astype(common_dtype())
 
 
 def _missing_unless_finite(array: Array, rows: Bool[Array, "T *m"]) -> Array:
@@ -78,7 +85,7 @@ def features(
     """Map `basis` over the inputs. Also says whether it was finite wherever its input was."""
     if basis is None:
         return X if X.ndim == 3 else X[:, :, None], True
-    inputs = X.reshape(X.shape[0] * X.shape[1], *X.shape[2:])
+    inputs = X.reshape(X.shape[0] * X.shape[1], *X.shape[2:]).astype(common_dtype(X))
     complete = jnp.isfinite(inputs).all(axis=tuple(range(1, inputs.ndim)))
     values = jax.vmap(lambda x: jnp.atleast_1d(basis(x)))(with_stand_ins(inputs, complete))
     if values.ndim != 2:
@@ -93,7 +100,7 @@ def fault_of_basis(basis: Callable | None, data: Samples) -> str:
     """Where `basis` first fails to be finite, if it does. It is for the message of a failure."""
     if basis is None:
         return ""
-    X = jnp.asarray(data.inputs)
+    X = floating(jnp.asarray(data.inputs))
     X = X if data.weights is None else blanked(jnp, X, jnp.asarray(data.weights) == 0)
     values = features(basis, X if X.ndim == 3 else X[:, None])[0]
     given, made = (np.isfinite(x).reshape(len(X), -1).all(axis=1) for x in (X, values))
@@ -125,7 +132,7 @@ def query(basis: Callable | None, X: Array, coef: Inexact[Array, "n k"]) -> Quer
     one_row = X.ndim == 1 and basis is None and n > 1
     shape = X.shape[:-1] if one_row or X.ndim > 1 else X.shape
     inputs = X.reshape(int(np.prod(shape)), 1, *X.shape[len(shape) :])
-    rows = features(basis, at_precision(inputs, common_dtype(X, coef)))[0][:, 0]
+    rows = features(basis, inputs.astype(common_dtype(X)))[0][:, 0]
     if rows.shape[1] != n:
         must = f"give {n} features a row, to match the fit"
         raise ValueError(f"X must {must}, but gives {rows.shape[1]} from shape {X.shape}.")

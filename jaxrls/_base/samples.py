@@ -4,22 +4,28 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
 from . import checks
-from .arrays import by_row, is_concrete
+from .arrays import at_precision, by_row, is_concrete
 from .convert import ArrayLike, as_numbers, owned
 
 Length: TypeAlias = int | np.integer | Int[Array, ""]
 
 
 class Layout(eqx.Module):
-    """The `shape` of one sample of the caller's `y`, and whether that is a `vector` measurement."""
+    """The `shape` of one sample of the caller's `y`, and whether that is a `vector` measurement.
+
+    A regression's has the machine epsilon of its features too, which judges their rank.
+    """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     vector: bool = eqx.field(static=True)
+    regressor_eps: float = eqx.field(static=True, default=0.0)
 
     @property
     def outputs(self) -> bool:
@@ -64,6 +70,11 @@ class Samples(NamedTuple):
         """Whether nothing of `y` is missing."""
         return jnp.all(jnp.isfinite(self.y) if self.seen is None else self.seen)
 
+    def astype(self, dtype: DTypeLike) -> "Samples":
+        """With `y` and `inputs` in this type, and the `weights` at its precision."""
+        y, inputs = jax.tree.map(lambda x: x.astype(dtype), (self.y, self.inputs))
+        return self._replace(y=y, inputs=inputs, weights=at_precision(self.weights, dtype))
+
     def missing_from(self, length: Array) -> "Samples":
         return self._replace(y=until(length, self.y, jnp.nan), seen=until(length, self.seen, False))
 
@@ -76,6 +87,8 @@ def series(
     ignored: np.ndarray | None = None,
 ) -> Array:
     """Convert data, and if they can be seen, `check` the rows before `length` but the `ignored`."""
+    if name == "X" and not is_concrete(value) and jnp.issubdtype(value.dtype, jnp.integer):  # type: ignore
+        return value  # type: ignore  # Timestamps become floats inside the call, which has room.
     array = as_numbers(name, value, ignored)
     if is_concrete(array) and is_concrete(length):
         seen = array if ignored is None else blanked(np, np.asarray(array), ignored)

@@ -10,12 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import ArrayLike, Samples, admit, at_precision, checks, common_dtype, eps, replace
+from .._base import (
+    ArrayLike,
+    Samples,
+    admit,
+    at_precision,
+    checks,
+    common_dtype,
+    eps,
+    precise,
+    replace,
+    unwrap,
+)
 from .._base.arrays import by_row
+from .._base.boundary import as_results
 from .._base.held import hold, release, with_own_constants
 from .._base.labels import of_tables
 from .._base.parameters import function
-from .._execution import compiled, on_host_if_small
+from .._execution import current_precision, on_host_if_small, rounds_to_float32, using_precision
 from .._math.belief import with_infinite
 from .._math.jacobian import jacobian, mended
 from .._math.marquardt import Local, minimise
@@ -113,19 +125,35 @@ def _names(coef: PyTree) -> list[str]:
     return [name if name[:1].isalpha() else f"coef_{name or 0}" for name in names]
 
 
-def _cause(undefined: Array, invents: Array, converged: Array) -> str:
+def _cause(undefined: Array, invents: Array, is_cut: Array, converged: Array) -> str:
     if np.any(undefined):
         return f"at sample {np.argmax(undefined)}, f is not finite. Start from other values"
     if invents:
         return "f reads rows whose x is missing. Fill in x there, and leave the gaps in y"
+    if is_cut:
+        return "float32 cannot hold a parameter. Subtract the level of x, or turn jax_enable_x64 on"
     if converged:
         return "the data do not determine every parameter where the search ended"
     return "the search did not reach a minimum. Start from other values, or raise max_steps"
 
 
-@functools.partial(compiled, static=["max_steps"])
+@functools.partial(precise, static=["max_steps"], typed_by=lambda f, *rest: rest[:2])
 def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[CurveResult, tuple]:
-    params, data = at_precision((params, data), common_dtype(params, data))
+    """The search is no more precise than f is."""
+    setting: Any = current_precision()
+    # The rounding of one number cannot make the Jacobian's columns collinear.
+    setting = setting._replace(regressor_eps=eps(data.inputs) if data.inputs.ndim > 1 else 0.0)
+    wide = at_precision((f, params, data.inputs), setting.working)
+    if rounds_to_float32(
+        lambda f, p, x: with_own_constants(release(f), unwrap(release(p)), x), *wide
+    ):
+        setting = setting._replace(working="float32", x64=True)
+    with using_precision(setting):
+        out = _search(*at_precision((f, params, data), setting.working), max_steps)
+    return at_precision(out, common_dtype())
+
+
+def _search(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[CurveResult, tuple]:
     rows, coordinates = real_rows(data, params), Coordinates(release(params))
     y, w, counts = rows.y[:, 0], rows.weights, rows.weights > 0
     missing = ~jnp.isfinite(data.inputs)
@@ -178,7 +206,8 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
 
     p += unit * implicit(stationary, jnp.zeros_like(p))
     fitted = model(p, rest)
-    solution = solve(jnp.where(held[None, :], 0, slopes(p, rest)), y[:, None], w)
+    J = jnp.where(held[None, :], 0, slopes(p, rest))
+    solution = solve(J, y[:, None], w)
     freedom = count - solution.rank.astype(y.dtype)
     noise_var = jnp.where(freedom > 0, divide(w @ (y - fitted) ** 2, freedom), jnp.inf)
 
@@ -191,6 +220,12 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
     stderr = jnp.where(bound, jnp.nan, scaled(spread, root(noise_var)[None])[:, 0])
     cov = with_infinite(jnp.where(freedom > 0, noise_var, 0) * P, jnp.isinf(stderr))
     invents = missing.any() & ~agrees(other_x)
+    # Rounding a parameter for the result must not spoil it, and the curve along with it.
+    lost = jax.lax.stop_gradient(jnp.abs(p - as_results(p)))
+    effect = lost * length(root(w)[:, None] * J)
+    variation = root(w @ (y - divide(w @ y, w.sum())) ** 2)
+    is_cut = jnp.any((lost**2 > noise_var * jnp.diagonal(solution.P)) & (10 * effect > variation))
+    is_cut &= variation > 16 * eps(as_results(y)) * root(w @ y**2)
     out = CurveResult(
         **rows.goodness(jnp.where(tame, fitted, values), y.shape),
         coef=hold(coordinates.values(p)),
@@ -198,9 +233,9 @@ def _curve_fit(f: Any, params: Any, data: Samples, max_steps: int) -> tuple[Curv
         cov=jnp.where(bound[:, None] | bound[None, :], jnp.nan, cov),
         noise_var=noise_var,
         _freedom=freedom,
-        ok=rows.valid & found.ok & ~invents & ~unknown.any(),
+        ok=rows.valid & found.ok & ~invents & ~is_cut & ~unknown.any(),
     )
-    return out, (counts & ~defined, invents, found.converged)
+    return out, (counts & ~defined, invents, is_cut, found.converged)
 
 
 def _filled(x: Array, where: Array, rows: Rows, side: int = 1) -> Array:

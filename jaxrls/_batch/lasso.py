@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, unwrap
+from .._base import ArrayLike, Learnable, Samples, admit, checks, eps, parameter, precise, unwrap
+from .._base.boundary import with_regressor_eps
 from .._base.labels import of_tables
-from .._execution import compiled, on_host_if_small
+from .._execution import on_host_if_small
 from .._math.numerics import divide, length, straight_through
 from .._math.solve import solve, triangular
 from .._math.sparse import sparse_solve
@@ -44,7 +45,7 @@ def lasso(X: ArrayLike, y: ArrayLike, penalty: Learnable) -> LinearResult:
     return heard(out, data, of_tables(X=X, y=y), lambda: cause)
 
 
-@compiled
+@precise
 def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     rows = real_rows(data, penalty)
     X, y, w = rows.X, rows.y[:, 0], rows.weights
@@ -55,11 +56,12 @@ def _lasso(data: Samples, penalty: Array, allowed: checks.Flag) -> LinearResult:
     R, fixed = jax.lax.stop_gradient((jnp.column_stack([X, y]), threshold))
     R = triangular(R)[:n]
     scale = divide(1.0, length(R[:, :n]))
-    b, converged = sparse_solve(R[:, :n] * scale[None, :], R[:, n], fixed * scale)
-    # With the signs known it is linear, and its solution has the last digits and the derivatives.
-    b = b * scale
-    active, tilt = (b != 0) | (fixed == 0), threshold * jnp.sign(b)
-    step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef
+    with with_regressor_eps(rows.regressor_eps):
+        b, converged = sparse_solve(R[:, :n] * scale[None, :], R[:, n], fixed * scale)
+        # With the signs known it is linear, which gives the last digits and the derivatives.
+        b = b * scale
+        active, tilt = (b != 0) | (fixed == 0), threshold * jnp.sign(b)
+        step = solve(jnp.where(active[None, :], X, 0), (y - X @ b)[:, None], w, tilt[:, None]).coef
     coef = b + step[:, 0]
     # If that takes one well past zero, the others count on it, and the search's own values stand.
     crosses = (coef * tilt < 0) & (jnp.abs(coef) > 16 * eps(X) * length(R[:, n]) * scale)

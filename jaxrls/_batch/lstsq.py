@@ -11,20 +11,24 @@ from jaxtyping import Array
 
 from .._base import (
     ArrayLike,
+    WorkingPrecision,
     admit,
     as_matrix,
+    as_precision,
     at_precision,
     check_covariance,
     checks,
     diagonal,
     is_concrete,
+    precise,
     release,
 )
+from .._base.boundary import with_regressor_eps, working_dtype
 from .._base.labels import of_tables
 from .._base.parameters import Learnable, function, parameter, unwrap
 from .._base.regression import fault_of_basis
 from .._base.samples import Samples
-from .._execution import compiled, on_host_if_small
+from .._execution import on_host_if_small
 from .._filtering.constraints import (
     Constraints,
     as_constraints,
@@ -34,6 +38,7 @@ from .._filtering.constraints import (
     names_of,
 )
 from .._filtering.gaussian import Gaussian, as_prior, check_gaussian, to_belief
+from .._filtering.step import TOO_COLLINEAR
 from .._math.belief import with_infinite
 from .._math.constrained import Surface, favouring_small
 from .._math.numerics import abs2, divide, root
@@ -59,6 +64,7 @@ def lstsq(
     constraints: Constraints | None = None,
     cov_type: Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "HAC"] = "nonrobust",
     lags: int | None = None,
+    precision: WorkingPrecision = None,
 ) -> LstsqResult:
     """Minimise Σ wₜ eₜ² + ridge ‖b‖² + (b − m)ᵀ Π⁻¹ (b − m), where e = y − X b.
 
@@ -79,6 +85,7 @@ def lstsq(
         cov_type: How `cov` is estimated. `"HC0"` to `"HC3"` allow for noise of uneven size, and
             `"HAC"` also for noise that is correlated in time. They are statsmodels'.
         lags: For `"HAC"`, how many steps that reaches. Rows that are left out keep their place.
+        precision: As for `RLS`.
 
     Returns:
         The fit, with `coef` and `stderr` `(n,)`, or `(n, k)` for k outputs.
@@ -87,7 +94,8 @@ def lstsq(
         ValueError: If the shapes disagree, the data hold `inf`, a weight or `ridge` is negative,
             `noise_cov` or the prior is not positive definite, both `weights` and a full
             `noise_cov` are given, or the constraints contradict each other.
-        ValueError: If `cov_type` is unknown, or only one of `"HAC"` and `lags` is given.
+        ValueError: If `cov_type` or `precision` is unknown, or only one of `"HAC"` and `lags` is
+            given.
         TypeError: If `prior` is not a `Gaussian`, `basis` is not callable, or `constraints` is not
             a pair.
 
@@ -111,13 +119,14 @@ def lstsq(
         valid &= check_covariance("noise_cov", V, definite=singular)
     basis = None if basis is None else function("basis", unwrap(basis))
     held, independent = as_constraints(constraints)
-    how = independent, *_admit_cov_type(cov_type, lags)
+    how = independent, *_admit_cov_type(cov_type, lags), as_precision(precision)
     out = _lstsq(data, V, prior, ridge, basis, valid, unwrap(held), *how)
     _warn_of_lost_rows(data)
     labels = of_tables(X=X, y=y, weights=weights, noise_cov=noise_cov)
     check_names(names_of(constraints), labels)
-    overflow = "the coefficients overflowed. Rescale the data"
-    return heard(out, data, labels, lambda: fault_of_basis(release(basis), data) or overflow)
+    cause = "the coefficients overflowed. Rescale the data"
+    cause = TOO_COLLINEAR if working_dtype(precision) == "float32" else cause
+    return heard(out, data, labels, lambda: fault_of_basis(release(basis), data) or cause)
 
 
 def _admit_cov_type(cov_type: Any, lags: Any) -> tuple[str | None, int | None]:
@@ -147,7 +156,11 @@ def _warn_of_lost_rows(data: Samples) -> None:
         )
 
 
-@functools.partial(compiled, static=["independent", "cov_type", "lags"])
+@functools.partial(
+    precise,
+    static=["independent", "cov_type", "lags", "precision"],
+    precision=lambda *arguments: arguments[-1],
+)
 def _lstsq(
     data: Samples,
     V: Any,
@@ -159,6 +172,7 @@ def _lstsq(
     independent: int,
     cov_type: str | None,
     lags: int | None,
+    precision: WorkingPrecision,
 ) -> LstsqResult:
     """`held` is the pair of constraints, of which so many are `independent`."""
     rows, shape = complete_rows(basis, data, V, prior, ridge, held), data.y.shape
@@ -191,7 +205,9 @@ def _lstsq(
     samples = surface.samples(samples) if surface else samples
     samples = jnp.concatenate([*(x.equations() for x in first), samples])
     every_weight = jnp.concatenate([*(x.d for x in first), w])
-    solution = solve(samples[:, :-k], samples[:, -k:], every_weight)
+    with with_regressor_eps(rows.regressor_eps):
+        solution = solve(samples[:, :-k], samples[:, -k:], every_weight)
+        whole = solution.mapped(surface.origin, surface.basis) if surface else solution
 
     freedom = ((every_weight > 0).sum() - solution.rank).astype(w.dtype)
     errors = samples[:, -k:] - samples[:, :-k] @ solution.coef
@@ -200,7 +216,8 @@ def _lstsq(
     sandwich = cov_type and Sandwich.of(
         solution, samples[own, :-k], errors[own], w, freedom, cov_type, lags
     )
-    solution = solution.mapped(surface.origin, surface.basis) if surface else solution
+    valid &= ~solution.is_beyond_float32(samples[:, :-k], every_weight)
+    solution = whole
     coef, valid = solution.coef, valid & check_constraints(held, independent)
     cov, stderr = uncertainty(solution, estimate if V is None else jnp.ones_like(estimate))
     if isinstance(sandwich, Sandwich):
@@ -223,6 +240,7 @@ def _lstsq(
         _log_det=log_det,
         _cov_type=cov_type,
         _lags=lags,
+        _regressor_eps=rows.regressor_eps,
     )
 
 

@@ -1,14 +1,27 @@
 """The result of `lstsq`. It keeps the rows that were solved, and works out the rest from them."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._base import ArrayLike, as_read, by_row, checks, query, select
+from .._base import (
+    ArrayLike,
+    as_read,
+    at_precision,
+    by_row,
+    checks,
+    common_dtype,
+    precise,
+    query,
+    select,
+)
+from .._base.boundary import with_regressor_eps
 from .._base.labels import labelled, labels_of
-from .._execution import compiled, over_batch, staged
+from .._execution import over_batch, staged
 from .._filtering.gaussian import to_belief
 from .._filtering.state import Carry
 from .._math.belief import concentrated, log_density
@@ -49,6 +62,9 @@ class LstsqResult(LinearResult, Inference):
     _surface: Surface | None = None
     _cov_type: str | None = eqx.field(static=True, default=None)
     _lags: int | None = eqx.field(static=True, default=None)
+    #: The machine epsilon that judged the rank.
+    _regressor_eps: float = eqx.field(static=True, default=0.0)
+    _unrounded = ("coef", "_samples", "_weights", "_surface")
 
     @property
     def state(self) -> RLSState:
@@ -159,7 +175,18 @@ def _data_of(fit: LstsqResult) -> _Data:
     return _Data(samples[own, :n], samples[own, n:] - samples[own, :n] @ coef, weights[own])
 
 
-@compiled
+def _as_fitted(function: Callable) -> Callable:
+    """A compiled function of a fit at the working precision, which judges rank as the fit did."""
+
+    @functools.wraps(function)
+    def call(fit: LstsqResult, *args: Any) -> Any:
+        with with_regressor_eps(fit._regressor_eps):
+            return function(*at_precision((fit, *args), common_dtype()))
+
+    return precise(call)
+
+
+@_as_fitted
 def _loglik(fit: LstsqResult) -> Array:
     def one(fit: LstsqResult) -> Array:
         (_, errors, w), count = _data_of(fit), fit._rows()
@@ -171,13 +198,13 @@ def _loglik(fit: LstsqResult) -> Array:
     return over_batch(one, fit, fit.ok.ndim)
 
 
-@compiled
+@_as_fitted
 def _state(fit: LstsqResult) -> RLSState:
     def one(fit: LstsqResult) -> RLSState:
         samples, weights, noise, coef = problem_of(fit)
         empty = Statistic.of(to_belief(QR, None, coef.shape, coef.dtype))
         triangle, residuals, _ = staged(Statistic.extend)(empty, samples, weights)
-        free = QR.holding(triangle)
+        free = QR.holding(triangle).checking_rank()
         belief = fit._surface.holding(free) if fit._surface else free
         y, unknown = jnp.nan_to_num(columns(y_of(fit))), Variation.unknown(residuals, coef.dtype)
         variation = select(fit._log_det == 0, Variation.of(y, _data_of(fit).weights), unknown)
@@ -188,7 +215,7 @@ def _state(fit: LstsqResult) -> RLSState:
     return over_batch(one, fit, fit.ok.ndim)
 
 
-@compiled
+@_as_fitted
 def _new_deviations(fit: LstsqResult, basis: Any, X: Array) -> Array:
     """The standard deviations of new observations. `cov` has too few digits to give them."""
     samples, weights, noise, coef = problem_of(fit)

@@ -1,18 +1,29 @@
 """What all batch fits share: their rows, and their results."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._base import ArrayLike, Samples, arrange, as_read, checks, common_dtype, diagonal, query
+from .._base import (
+    ArrayLike,
+    Samples,
+    arrange,
+    as_read,
+    at_precision,
+    checks,
+    common_dtype,
+    diagonal,
+    precise,
+    query,
+)
+from .._base.digits import KeepsDigits
 from .._base.labels import Labels, continued, labelled, of_query
 from .._base.record import Module
 from .._base.samples import series
-from .._execution import compiled
 from .._math.belief import with_infinite
 from .._math.numerics import abs2, divide, root, scaled
 from .._math.solve import Solution
@@ -56,10 +67,11 @@ class BatchResult(Tabular):
         return Predictions(y, y - error, error, None)
 
 
-class LinearResult(BatchResult):
+class LinearResult(BatchResult, KeepsDigits):
     """The result of a batch fit that is linear in `coef`."""
 
     _basis: Any
+    _unrounded: ClassVar[tuple[str, ...]] = ("coef",)
 
     def predict(self, X: ArrayLike) -> Inexact[Array, "..."]:
         """The fit at new inputs.
@@ -74,7 +86,10 @@ class LinearResult(BatchResult):
             ValueError: If `X` holds `inf` or gives the wrong number of features, has the fit's
                 columns in another order, or the result is a batch.
         """
-        return _predict(self._basis, self.coef, self._admit("predict", X))
+        # Without the rows that were fitted, one program serves fits of any length.
+        digits = self._digits and self._digits[:1]
+        alone = LinearResult(self.coef, None, None, None, None, self._basis, _digits=digits)  # type: ignore
+        return _predict(alone, self._admit("predict", X))
 
     def _admit(self, call: str, X: ArrayLike) -> Array:
         if self.ok.ndim:
@@ -88,7 +103,7 @@ class Rows(NamedTuple):
     """Features, targets and weights, with zeros in the rows that are not `present`.
 
     A row of weight zero is only kept for its derivative by that weight, and only if it is tame.
-    `given` has the features and targets of them all.
+    `given` has the features and targets of them all, and `regressor_eps` judges their rank.
     """
 
     X: Inexact[Array, "T n"]
@@ -97,6 +112,7 @@ class Rows(NamedTuple):
     present: Bool[Array, " T"]
     valid: checks.Flag
     given: tuple[Array, ...]
+    regressor_eps: float
 
     def goodness(self, fitted: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         """The fields of `BatchResult` that describe the residuals, for a `y` of `shape`."""
@@ -119,11 +135,12 @@ def y_of(fit: BatchResult) -> Array:
 
 
 def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
-    """The rows of `data`, at the precision that it shares with `basis` and `others`."""
+    """The rows of `data` at the working precision. They are complex if any of the `others` is."""
     if len(shape := data.inputs.shape) == 3:
         fix = "Reshape it, or use jax.vmap for a batch."
         raise checks.wrong("X", "have shape (T, n)", shape, fix)
-    samples, valid = arrange(as_read(basis), data, None, common_dtype(data, basis, others))
+    samples, valid = arrange(as_read(at_precision(basis, common_dtype())), data, None)
+    samples = samples.astype(common_dtype(samples, others))
     X, y = samples.inputs[:, 0], samples.y[:, 0]
     present = jnp.isfinite(X).all(axis=1) & jnp.isfinite(y).all(axis=1)
     w = jnp.ones(len(y), y.real.dtype) if samples.weights is None else samples.weights[:, 0]
@@ -133,7 +150,7 @@ def complete_rows(basis: Any, data: Samples, *others: Any) -> Rows:
         sizes = jnp.abs(jnp.concatenate(given, axis=1))
         usual = sizes.max(axis=0, where=w[:, None] > 0, initial=0, keepdims=True)
         X, y = (jnp.where((sizes <= TAME * usual).all(axis=1, keepdims=True), x, 0) for x in given)
-    return Rows(X, y, w, present, valid & jnp.any(w > 0), given)
+    return Rows(X, y, w, present, valid & jnp.any(w > 0), given, samples.layout.regressor_eps)
 
 
 def heard(out: Module, data: Samples, labels: Labels, cause: Callable[[], str]) -> Module:
@@ -170,8 +187,9 @@ def uncertainty(solution: Solution, noise_var: Float[Array, " k"]) -> tuple[Arra
     return jax.vmap(cov)(noise_var), scaled(spread, root(noise_var))
 
 
-@compiled
-def _predict(basis: Any, coef: Array, X: Array) -> Array:
+@precise
+def _predict(fit: LinearResult, X: Array) -> Array:
+    basis, coef = at_precision((fit._basis, fit.coef), common_dtype())
     matrix = coef.reshape(len(coef), -1)
     rows, complete, shape = query(as_read(basis), X, matrix)
     fitted = jnp.where(complete, rows @ matrix.astype(rows.dtype), jnp.nan)

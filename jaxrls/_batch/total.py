@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import ArrayLike, Samples, admit, eps
+from .._base import ArrayLike, Samples, admit, eps, precise
 from .._base.labels import of_tables
-from .._execution import compiled, on_host_if_small
+from .._execution import on_host_if_small
 from .._math.numerics import divide, length
 from .._math.solve import implicit, triangular
 from .results import LinearResult, heard, real_rows
@@ -42,12 +42,12 @@ def total_lstsq(X: ArrayLike, y: ArrayLike) -> LinearResult:
     return heard(_total_lstsq(data), data, of_tables(X=X, y=y), lambda: cause)
 
 
-@compiled
+@precise
 def _total_lstsq(data: Samples) -> LinearResult:
     rows = real_rows(data)
     X, y = rows.X, rows.y[:, 0]
     R = triangular(jax.lax.stop_gradient(jnp.column_stack([X, y])))
-    coef, unique = _closest_plane(R)
+    coef, unique = _closest_plane(R, rows.regressor_eps)
 
     def distances(b: Array) -> Array:
         return jnp.sum(((y - X @ b) / jnp.abs(R).max()) ** 2) / (1 + b @ b)
@@ -55,10 +55,13 @@ def _total_lstsq(data: Samples) -> LinearResult:
     return rows.linear_result(implicit(jax.grad(distances), coef), unique)
 
 
-def _closest_plane(R: Float[Array, "n+1 n+1"]) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+def _closest_plane(
+    R: Float[Array, "n+1 n+1"], given: float
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The b whose (b, −1) is the last singular vector of R, and whether rounding leaves it clear.
 
-    That is the first one of R⁻¹, which keeps its digits however the columns differ in size.
+    That is the first one of R⁻¹, which keeps its digits however the columns differ in size. They
+    were `given` in a type with that machine epsilon.
     """
     n, sizes = len(R) - 1, length(R)
     scaled = jnp.linalg.svd(divide(R[:n, :n], sizes[None, :n]), compute_uv=False)
@@ -72,4 +75,4 @@ def _closest_plane(R: Float[Array, "n+1 n+1"]) -> tuple[Float[Array, " n"], Bool
     gap = 1 - (s[1] / s[0]) ** 2
     blur = eps(R) * (length(K.T @ (M[:n] @ v) / s[0]) * sizes[n] / s[0] + (s[1] / s[0]) ** 6)
     clear = (blur < 1e-2 * gap * jnp.abs(v[n])) & (eps(R) * scaled[0] < 1e-2 * gap * scaled[-1])
-    return -(M[:n] @ v) / v[n], clear
+    return -(M[:n] @ v) / v[n], clear & (scaled[-1] > given)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .hints import unread
 from .jaxprs import nested
+from .precision import at_current_precision
 from .sharding import keeping_type, on_automatic_axes, vary_together
 
 Carry = TypeVar("Carry")
@@ -38,7 +39,7 @@ def compiled(
     """
 
     @functools.wraps(function)
-    def precise(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
         try:
             with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
                 return on_automatic_axes(function, *args, **kwargs)
@@ -51,7 +52,7 @@ def compiled(
                 ) from error
             raise
 
-    return jax.jit(precise, static_argnames=static)
+    return jax.jit(call, static_argnames=static)
 
 
 def over_batch(function: Callable[[Any], Result], tree: PyTree, axes: int) -> Result:
@@ -150,20 +151,26 @@ def when(
     return jax.lax.cond(rare, then, otherwise)
 
 
+def rolled(function: Callable[Args, Result], most: int = 0) -> Callable[Args, Result]:
+    """Equations whose `loop`s stay loops, unless they carry at `most` so many entries in all."""
+
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        before = _CARRY.set(most)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _CARRY.reset(before)
+
+    return call
+
+
 def seldom(function: Callable[Args, Result]) -> Callable[Args, Result]:
     """A branch of `when` for which a gradient keeps nothing, since the other would pay for it.
 
     Most of its `loop`s stay loops, since it runs too rarely to repay compiling them.
     """
 
-    def rolled(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        before = _CARRY.set(RARE_CARRY)
-        try:
-            return function(*args, **kwargs)
-        finally:
-            _CARRY.reset(before)
-
-    recomputed = jax.checkpoint(rolled, prevent_cse=False)
+    recomputed = jax.checkpoint(rolled(function, RARE_CARRY), prevent_cse=False)
 
     def call(*args: Args.args, **kwargs: Args.kwargs) -> Result:
         # Inside another, a small one costs less to keep than to work out yet again.
@@ -211,7 +218,7 @@ def fits_on_tape(length: int, carry: PyTree) -> bool:
 def with_derivatives_of(twin: Callable, function: Callable) -> Callable:
     """`function`, which gives way to its equal `twin` wherever it is differentiated."""
     either = jax.custom_jvp(function)
-    either.defjvp(functools.partial(jvp_of_moved, twin), symbolic_zeros=True)
+    either.defjvp(at_current_precision(functools.partial(jvp_of_moved, twin)), symbolic_zeros=True)
     return either
 
 

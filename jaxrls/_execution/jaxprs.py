@@ -28,6 +28,25 @@ def within(eqn: Any) -> Iterator[Any]:
         yield from nested(inner)
 
 
+def rounds_to_float32(function: Callable, *args: Any) -> bool:
+    """Whether a function cuts any float64 array to float32, and so has only that precision."""
+
+    def cuts(eqn: Any) -> bool:
+        if eqn.primitive.name != "convert_element_type":
+            return False
+        before, after = eqn.invars[0].aval, eqn.outvars[0].aval
+        return before.dtype == "float64" and after.dtype == "float32" and not before.weak_type
+
+    closed = jax.make_jaxpr(function)(*args)
+    return any(map(cuts, nested(closed.jaxpr)))
+
+
+def depends_on_x64(jaxpr: Any) -> bool:
+    """Whether 64-bit mode changes more than its digits: it draws, or calls code outside JAX."""
+    names = "random_bits", "random_gamma", "pure_callback", "io_callback", "ffi_call"
+    return any(eqn.primitive.name in names for eqn in nested(jaxpr))
+
+
 def executed(jaxpr: Any) -> int:
     """How many equations it runs, with each round of a `scan`, and the usual arm of a `cond`."""
     total = 0
@@ -139,18 +158,18 @@ def avals_of(variables: Sequence[Any]) -> list[Any]:
     return [v.aval for v in variables]
 
 
-def pushforward(jaxpr: core.Jaxpr, moved: Sequence[int]) -> core.Jaxpr:
+def tangents_of(jaxpr: core.Jaxpr, moved: Sequence[int]) -> Callable[..., list[Array]]:
     """From the arguments, and tangents of the `moved` ones, to the tangents of the outputs."""
-    avals = avals_of(jaxpr.invars)
+    n = len(jaxpr.invars)
 
     def tangents(*args: Array) -> list[Array]:
-        function = _of_moved(jaxpr, moved, args[: len(avals)])
-        return jax.jvp(function, tuple(args[i] for i in moved), args[len(avals) :])[1]
+        function = _of_moved(jaxpr, moved, args[:n])
+        return jax.jvp(function, tuple(args[i] for i in moved), args[n:])[1]
 
-    return traced(tangents, avals + [avals[i] for i in moved])
+    return tangents
 
 
-def pullback(jaxpr: core.Jaxpr, wanted: Sequence[int]) -> core.Jaxpr:
+def cotangents_of(jaxpr: core.Jaxpr, wanted: Sequence[int]) -> Callable[..., tuple[Array, ...]]:
     """From the arguments, and cotangents of the outputs, to cotangents of the `wanted` ones."""
     n = len(jaxpr.invars)
 
@@ -158,7 +177,18 @@ def pullback(jaxpr: core.Jaxpr, wanted: Sequence[int]) -> core.Jaxpr:
         function = _of_moved(jaxpr, wanted, args[:n])
         return jax.vjp(function, *(args[i] for i in wanted))[1](list(args[n:]))
 
-    return traced(cotangents, avals_of([*jaxpr.invars, *jaxpr.outvars]))
+    return cotangents
+
+
+def pushforward(jaxpr: core.Jaxpr, moved: Sequence[int]) -> core.Jaxpr:
+    """The jaxpr of `tangents_of`."""
+    avals = avals_of(jaxpr.invars)
+    return traced(tangents_of(jaxpr, moved), avals + [avals[i] for i in moved])
+
+
+def pullback(jaxpr: core.Jaxpr, wanted: Sequence[int]) -> core.Jaxpr:
+    """The jaxpr of `cotangents_of`."""
+    return traced(cotangents_of(jaxpr, wanted), avals_of([*jaxpr.invars, *jaxpr.outvars]))
 
 
 def _of_moved(jaxpr: core.Jaxpr, moved: Sequence[int], args: Sequence[Array]) -> Callable:

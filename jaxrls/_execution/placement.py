@@ -72,9 +72,13 @@ def host() -> Any:
         return None
 
 
+def is_traced() -> bool:
+    return core.get_opaque_trace_state() != _NO_TRACE
+
+
 def is_untransformed() -> bool:
     """Whether this is outside every trace and mesh."""
-    return core.get_opaque_trace_state() == _NO_TRACE and jax.sharding.get_abstract_mesh().empty
+    return not is_traced() and jax.sharding.get_abstract_mesh().empty
 
 
 def runs_on_cpu() -> bool:

@@ -41,7 +41,7 @@ def as_constraints(constraints: Any) -> tuple[Any, int]:
 
 
 def check_constraints(pair: Any, rank: int) -> checks.Flag:
-    """Check an unwrapped pair, at its own precision."""
+    """Check an unwrapped pair."""
     if pair is None:
         return True
     valid = checks.finite("constraints' C", pair[0]) & checks.finite("constraints' d", pair[1])

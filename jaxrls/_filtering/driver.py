@@ -5,9 +5,10 @@ as far as its values could be seen.
 """
 
 import abc
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,23 +19,27 @@ from jaxtyping import Array
 from .._base import (
     PerStep,
     Record,
-    at_precision,
     checks,
     common_dtype,
     is_concrete,
     per_step,
+    precise,
     replace,
-    unwrap,
 )
+from .._base.boundary import as_results, with_regressor_eps
+from .._base.digits import with_digits_of
 from .._base.keywords import Place, keywords_in
 from .._base.labels import Labels, continued, labelled, labels_of, of_tables
 from .._base.record import partial_method
 from .._base.samples import Padding, Samples, check_length, until
-from .._execution import Work, compiled, numbers_in, staged, work_of
+from .._execution import Work, numbers_in, staged, work_of
 from .._tables.dates import joined, warn_of_dates
 from .loops import Job, Loop, Report, Sweep, through_time
 from .state import check_state, state_is_ok
 from .step import Stages, Step, despite
+from .working import at_working_precision
+
+Out = TypeVar("Out")
 
 
 class Estimator(Record):
@@ -70,8 +75,12 @@ class Estimator(Record):
         """The stages of a step, on this model's values. The model is unwrapped by then."""
 
     @abc.abstractmethod
-    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
+    def _arrange(self, data: Samples, length: Any) -> tuple[Samples, checks.Flag]:
         """The data in the shapes that the stages take, and whether it is valid."""
+
+    def _regressor_eps(self, samples: Samples) -> float | tuple[float, ...]:
+        """The machine epsilon that the arranged regressors came with, or F and H."""
+        return samples.layout.regressor_eps
 
     @abc.abstractmethod
     def _admit_sample(self, *data: Any, **named: Any) -> tuple[Samples, Labels]:
@@ -181,21 +190,27 @@ def loss_of(model: object, name: str) -> Callable[..., Array]:
     return getattr(model, f"_{name}")
 
 
-def prepare(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple = ()) -> Job:
-    """Unwrap, choose one precision, check, and start."""
-    model, count, brief = unwrap(model), None, False
+@contextlib.contextmanager
+def prepared(
+    model: Estimator, state: Any, data: Samples, length: Any, keep: tuple = ()
+) -> Iterator[Job]:
+    """Unwrap, check and start. Meanwhile, rank is judged by the type that the regressors had."""
+    given, count, brief = model, None, False
     if isinstance(length, Padding):
         count, length, brief = length.count, length.length, length.brief
-    samples, valid = model._arrange(data, length, common_dtype(model, state, data))
+    model = at_working_precision(model, whole=np.shape(data.y)[:1] != (1,))
+    arranged, valid = model._arrange(data, length)
+    samples = arranged.astype(common_dtype(model, state, arranged))
     per_step.check_lengths(model, len(samples.y))
     model = per_step.map_rows(lambda x: until(length, x, None), model)
-    stages = at_precision(model, samples.y.dtype)._stages()
-    valid &= _check(stages, samples) & check_length(length, samples.y)
-    if state is not None:
-        valid &= model._check_state(state) & state_is_ok(state)
-    carry = stages.start(state, samples)
-    job = Job(stages, carry, samples, length, jnp.asarray(valid), keep, through_time, count, brief)
-    return replace(job, loop=model._loop(job))
+    with with_regressor_eps(given._regressor_eps(samples)):
+        stages = model._stages()
+        valid &= _check(stages, samples) & check_length(length, samples.y)
+        if state is not None:
+            valid &= model._check_state(state) & state_is_ok(state)
+        carry, valid = stages.start(state, samples), jnp.asarray(valid)
+        job = Job(stages, carry, samples, length, valid, keep, through_time, count, brief, arranged)
+        yield replace(job, loop=model._loop(job))
 
 
 def _check(stages: Stages, samples: Samples) -> checks.Flag:
@@ -223,9 +238,20 @@ def _staged(whole: Callable[[Job], Sweep], job: Job) -> Sweep:
     if len(job.samples.y) == 1:
         return whole(job)
     if not job.stages.is_linear or job.stages.robust:
-        return staged(whole, brief=job.brief)(job)
-    job = replace(job, samples=job.samples._replace(seen=jnp.isfinite(job.samples.y)))
-    return staged(whole, _behind_covariance, job.brief)(job)
+        return staged_jobs(whole, job)
+    job = replace(job, given=job.given._replace(seen=jnp.isfinite(job.given.y)))
+    return staged_jobs(whole, job, common=_behind_covariance)
+
+
+def staged_jobs(whole: Callable[..., Out], *jobs: Job, common: Callable | None = None) -> Out:
+    """`staged`, on the samples as they were given. A back end converts each as it reads it."""
+    dtype = jobs[0].samples.y.dtype
+
+    def converting(*jobs: Job) -> Out:
+        return whole(*(replace(job, samples=job.samples.astype(dtype)) for job in jobs))
+
+    given = (replace(job, samples=job.given, given=None) for job in jobs)
+    return staged(converting, common, jobs[0].brief)(*given)
 
 
 def _behind_covariance(job: Job) -> tuple:
@@ -239,21 +265,27 @@ def result(model: Estimator, job: Job, unstaged: Loop | None = None) -> Any:
 
     def whole(job: Job) -> Sweep:
         def report(step: Step) -> dict[str, Array]:
-            return {k: x for k, x in job.stages.report(step, layout).items() if k not in unwanted}
+            row = job.stages.report(step, layout)
+            wanted = ((name, x) for name, x in row.items() if name not in unwanted)
+            return as_results({name: x() if callable(x) else x for name, x in wanted})
 
-        return (unstaged or sweep)(job, report)
+        carry, fields, loglik, ok = (unstaged or sweep)(job, report)
+        state = job.stages.finish(carry, layout, ok)
+        # Rounded here, its arrays need no kernel each.
+        return Sweep((state, as_results(state)), fields, as_results(loglik), ok)
 
-    carry, fields, loglik, ok = whole(job) if unstaged else _staged(whole, job)
-    state = job.stages.finish(carry, layout, ok)
+    (exact, state), fields, loglik, ok = whole(job) if unstaged else _staged(whole, job)
+    state = exact if unstaged or len(job.samples.y) == 1 else with_digits_of(exact, state)
     return model._result_type(**fields, state=state, loglik=loglik, ok=ok)
 
 
-@functools.partial(compiled, static=["keep"])
+@functools.partial(precise, static=["keep"])
 def run(model: Estimator, state: Any, data: Samples, length: Any, keep: tuple[str, ...]) -> Any:
-    return result(model, prepare(model, state, data, length, keep))
+    with prepared(model, state, data, length, keep) as job:
+        return result(model, job)
 
 
-@functools.partial(compiled, static=["keep"])
+@functools.partial(precise, static=["keep"])
 def step(model: Estimator, state: Any, sample: Samples, keep: tuple[str, ...]) -> tuple[Any, Any]:
     """A run on one sample, split into the state and a row."""
     return split(run(model, state, as_series(sample), None, keep))
@@ -269,11 +301,18 @@ def split(out: Any) -> tuple[Any, Any]:
     return out.state, replace(jax.tree.map(lambda x: x[0], rows), loglik=out.loglik, ok=out.ok)
 
 
-@functools.partial(compiled, static=["layout", "y", "inputs", "dtype"])
 def init(model: Estimator, layout: Any, y: tuple, inputs: tuple, dtype: DTypeLike | None) -> Any:
     """The state before samples whose arranged `y` and `inputs` have these shapes."""
-    model = unwrap(model)
-    dtype = common_dtype(model if dtype is None else jnp.zeros((), dtype))
-    stages = at_precision(model, dtype)._stages()
+    return _init(model, None if dtype is None else np.zeros((), dtype), layout, y, inputs)
+
+
+def _typed_by(model: Estimator, like: Any, *_: object) -> Any:
+    return model if like is None else like
+
+
+@functools.partial(precise, static=["layout", "y", "inputs"], typed_by=_typed_by)
+def _init(model: Estimator, like: Any, layout: Any, y: tuple, inputs: tuple) -> Any:
+    model = at_working_precision(model, whole=False)
+    dtype, stages = common_dtype(_typed_by(model, like)), model._stages()
     nothing = Samples(jnp.zeros((0, *y), dtype), jnp.zeros((0, *inputs), dtype), None, layout)
     return stages.finish(stages.start(None, nothing), layout, jnp.array(True))

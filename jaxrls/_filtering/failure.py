@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._base import Samples, checks, fault_of_basis, owned, unwrap
+from .._base import Samples, checks, fault_of_basis, owned, precise, unwrap
 from .._base.arrays import Tree
 from .._base.labels import Labels, continued, labelled
-from .._execution import compiled
 from . import driver
 from .loops import through_time
 from .state import state_is_ok
@@ -70,13 +69,12 @@ def faults_of(stages: Stages, step: Step) -> Doubts:
     return collections.OrderedDict(step.doubts | shared)
 
 
-@compiled
+@precise
 def _faults(
     model: driver.Estimator, state: Any, data: Samples, length: Any
 ) -> tuple[Bool[Array, ""], dict[str, Bool[Array, " T"]], Doubts]:
     """Whether the arguments are valid, the samples that show each cause, and the final doubts."""
-    job = driver.prepare(model, state, data, length)
-
-    swept = through_time(job, functools.partial(faults_of, job.stages))
-    doubts = job.stages.final_doubts(job.carry, swept.carry, job.samples, job.end)
+    with driver.prepared(model, state, data, length) as job:
+        swept = through_time(job, functools.partial(faults_of, job.stages))
+        doubts = job.stages.final_doubts(job.carry, swept.carry, job.samples, job.end)
     return job.valid, swept.reports, doubts

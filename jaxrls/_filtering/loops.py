@@ -45,6 +45,7 @@ class Job(eqx.Module):
         loop: `through_time`, or a shortcut that gives the same numbers.
         count: How many rows are not padding, or None for all. Reports of the rest mean nothing.
         brief: Whether the work is too little to be worth compiling the fastest code.
+        given: The `samples` in the types that they came in.
     """
 
     stages: Any
@@ -56,6 +57,7 @@ class Job(eqx.Module):
     loop: "Loop" = eqx.field(static=True)
     count: Any = None
     brief: bool = eqx.field(static=True, default=False)
+    given: Any = None
 
     @property
     def end(self) -> Any:

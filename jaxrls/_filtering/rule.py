@@ -104,7 +104,7 @@ class Judgement(NamedTuple):
         if scored.terms is None and self.noise is not None:
             scored = scored._replace(terms=scored.in_units(self.noise).loglik)
         ok = applied.ok & self.trial.ok
-        own = {"gain": applied.gain, "foregone": applied.foregone}
+        own = {name: getattr(applied, name) for name in ("gain", "foregone", "exact", "swallowed")}
         return scored._replace(variance=self.trial.variance, ok=ok, **own)
 
 

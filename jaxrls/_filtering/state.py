@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._base import Record
+from .._base.digits import KeepsDigits
 
 
 class Carry(NamedTuple):
@@ -20,6 +20,7 @@ class Carry(NamedTuple):
         memory: Any pytree of arrays that a strategy, or a filter's own stages, keep.
         streaks: The `Streaks` of a robust rule.
         variation: The `Variation` of a regression's y, which its R² is measured against.
+        swallowed: The sum of a filter's `Correction.swallowed` so far.
     """
 
     belief: Any
@@ -29,14 +30,17 @@ class Carry(NamedTuple):
     memory: PyTree = None
     streaks: Any = None
     variation: Any = None
+    swallowed: Any = None
 
 
-class State(Record):
+class State(KeepsDigits):
     """A `Carry` as callers see it, with its `memory` taken out. A subclass reads the rest."""
 
     _carry: Carry
     memory: PyTree = None
     ok: Bool[Array, ""] = eqx.field(kw_only=True)
+    _unrounded = ("_carry", "memory")
+    _is_carried = True
 
 
 def state_is_ok(state: Any) -> Bool[Array, ""]:

@@ -17,6 +17,14 @@ from .state import Carry
 
 #: Faults that leave every number finite: for the message of each, whether it has happened.
 Doubts = dict[str, Bool[Array, ""]]
+TOO_COLLINEAR = (
+    "the regressors are too nearly collinear for float32, or too large. Centre and rescale them, or"
+    ' use precision="float64"'
+)
+CANCELLED = (
+    'rounding took all the digits of a variance that was far wider before. Use form="sqrt", no'
+    ' prior in place of a wide one, or precision="float64"'
+)
 
 
 class Step(NamedTuple):
@@ -110,7 +118,10 @@ class Stages(eqx.Module):
         return {}
 
     def report(self, step: Step, layout: Layout) -> dict[str, Any]:
-        """The sample's row of the result, by field, in the caller's shapes."""
+        """The sample's row of the result, by field, in the caller's shapes.
+
+        A field that is costly may be a function, which is only called if the field is kept.
+        """
         innovation, correction, shape = step.innovation, step.correction, layout.shape
 
         def only(rows: Array, x: Array) -> Array:

@@ -13,12 +13,19 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .. import losses
-from .._base import as_array, checks, eps, is_concrete, owned, per_step, replace
+from .._base import as_array, as_numbers, checks, is_concrete, owned, per_step, precise, replace
 from .._base.held import hold, read, release
 from .._base.labels import of_tables
 from .._base.parameters import partition, unwrap
-from .._execution import compiled, is_eager, on_host_if_small, vary_together
+from .._execution import (
+    current_precision,
+    is_eager,
+    on_host_if_small,
+    using_precision,
+    vary_together,
+)
 from .._filtering.driver import Estimator, check_labels
+from .._filtering.driver import named_data as by_name
 from .._filtering.rule import Rule, poor_likelihood
 from .._math.solve import implicit
 from . import progress as bars
@@ -62,7 +69,7 @@ def fit(
             `batch_size`.
         max_steps: The most steps to take.
         tol: Stop when the gradient is this small, relative to the loss. It does not depend
-            on units or length. By default 1e-8 in float64, and 3e-6 in float32.
+            on units or length. By default 1e-8, or 3e-6 if the loss is worked out in float32.
         pooled: Learn one model from a leading axis of series, by the sum of their losses.
         batch_size: Take each step on this many random series if `pooled`, and else on a
             random stretch of this many samples, each of which starts from the prior.
@@ -115,7 +122,10 @@ def fit(
     else:
         tables = {f"data[{i}]": x for i, x in enumerate(data)} | named_data | {"state": None}
         of_tables(**tables, **({} if pooled else per_step.by_path(plain)))
-    data = tuple(_admit(f"data[{i}]", x) for i, x in enumerate(data))
+    names = list(by_name(plain, *data)) if isinstance(plain, Estimator) else []
+    data = tuple(
+        _admit(names[i] if i < len(names) else f"data[{i}]", x) for i, x in enumerate(data)
+    )
     named_data = {name: _admit(name, x) for name, x in named_data.items()}
 
     arguments = eqx.combine(*partition(model)), loss, data, named_data
@@ -150,7 +160,12 @@ def fit(
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps)]))
 
 
-@functools.partial(compiled, static=["max_steps", "pooled", "batch_size", "stderr"])
+@functools.partial(
+    precise,
+    static=["max_steps", "pooled", "batch_size", "stderr"],
+    typed_by=lambda arguments, *_: arguments,
+    precision=lambda *_: None,
+)
 def _fit(
     arguments: Any,
     tol: Any,
@@ -168,7 +183,7 @@ def _fit(
     # The search is not differentiated. Its result is, through the vanishing gradient.
     frozen = Objective(*release(jax.lax.stop_gradient(arguments)), pooled=pooled)
     chart, raw = frozen.chart, frozen.start
-    tol = (1e-8 if eps(raw) < 1e-10 else 3e-6) if tol is None else tol
+    tol = (1e-8 if frozen.eps < 1e-10 else 3e-6) if tol is None else tol
 
     def report(steps: Array, value: Array) -> None:
         if bar is not None:
@@ -191,6 +206,7 @@ def _fit(
         report,
         frozen.floor,
         default and frozen.counts,
+        frozen.eps,
     )
     if batch_size is not None:
         on_batch = functools.partial(frozen.on_batch, batch_size)
@@ -201,7 +217,7 @@ def _fit(
         found = best_search(problem, chart.from_raw(raw), frozen.learned)
         found = found._replace(best=found.best._replace(x=chart.to_raw(found.best.x)))
 
-    x, value = _at_minimum(pooled, arguments, found.best.x, found.best.value)
+    x, value = _at_minimum(pooled, current_precision(), arguments, found.best.x, found.best.value)
     params = objective.params(x)
     errors = hold(objective.stderr(x, value, found.unit)) if stderr else None
     scored, regression = objective.findings(x, found.best.scored)
@@ -220,20 +236,23 @@ def _fit(
     return result, found
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
-def _at_minimum(pooled: bool, arguments: Any, x: Array, value: Array) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=[0, 1])
+def _at_minimum(
+    pooled: bool, precision: Any, arguments: Any, x: Array, value: Array
+) -> tuple[Array, Array]:
     """The minimiser and the minimum. Nothing more is traced unless they are differentiated."""
     return x, value
 
 
 @_at_minimum.defjvp
-def _at_minimum_jvp(pooled: bool, primals: tuple, tangents: tuple) -> Any:
+def _at_minimum_jvp(pooled: bool, precision: Any, primals: tuple, tangents: tuple) -> Any:
     def minimum(arguments: Any) -> tuple[Array, Array]:
         objective = Objective(*release(arguments), pooled=pooled)
         x = implicit(jax.grad(objective), primals[1])
         return x, objective(x)
 
-    return jax.jvp(minimum, primals[:1], tangents[:1])
+    with using_precision(precision):
+        return jax.jvp(minimum, primals[:1], tangents[:1])
 
 
 def _check_model(model: PyTree, loss: Callable | None) -> None:
@@ -272,6 +291,6 @@ def _admit(name: str, tree: PyTree) -> PyTree:
         whole = plain and np.asarray(x).dtype.kind in "biu"
         if whole and np.all(np.abs(np.asarray(x, float)) <= 2**24):
             return np.asarray(x) if name == "length" or not isinstance(x, int) else x
-        return as_array(name, x)
+        return x if eqx.is_array(x := as_numbers(name, x)) else as_array(name, x)
 
     return jax.tree.map(convert, tree, is_leaf=is_leaf)

@@ -16,7 +16,7 @@ from .._base import Padding, at_precision, checks, common_dtype, diagonal, eps, 
 from .._base.captures import Fingerprint
 from .._base.held import with_own_constants
 from .._base.parameters import partition, unwrap
-from .._execution import forward_gradient, staged
+from .._execution import forward_gradient, rounds_to_float32, staged
 from .._math.numerics import divide, root
 from .._recursive.lms import LMS
 from .._recursive.model import Recursive
@@ -47,13 +47,25 @@ class Objective:
         if loss is None and isinstance(model, Recursive | StateSpace):
             self.kind = losses.prediction_error if isinstance(model, LMS) else losses.nll
         self.robust = self.kind is losses.nll and getattr(model, "robust", None) is not None
-        survey: tuple = self._survey() if self.kind is losses.nll else (None, -np.inf)
-        self.measurements, self.floor = survey
+        survey: tuple = self._survey() if self.kind is losses.nll else (None, None)
+        self.measurements, self._log_size = survey
         is_known = loss is not None or is_ours(model, "loss")
         self.is_likelihood = self.kind is losses.nll and is_known
         self.forwards = self._goes_forwards()
         #: A first fit is mostly compiling, so it counts as it goes, and needs no run of its own.
         self.counts = self.forwards and self.is_likelihood and isinstance(model, StateSpace)
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The machine epsilon of the loss, which may work in float32 inside."""
+        return eps(np.float32(0) if rounds_to_float32(self, self.start) else self.start)
+
+    @property
+    def floor(self) -> Any:
+        """The loss if only the measurements' rounding were left."""
+        if self.measurements is None:
+            return -np.inf
+        return self.measurements * jnp.minimum(self._log_size + np.log(16 * self.eps), 0)
 
     def __call__(self, x: Float[Array, " p"]) -> Float[Array, ""]:
         return self._total(unwrap(self.params(x)), self.data)
@@ -136,7 +148,7 @@ class Objective:
         hessian, gradient = jax.jacfwd(twice, has_aux=True)(origin)
         # On the way to a bound the loss is exponential, so its slope is as large as its bend.
         bend, is_scale = jnp.diagonal(hessian), np.isin(kinds, [LOG, LOGIT])
-        faint = (kinds != PLAIN) & (jnp.abs(bend) <= eps(x) ** 0.5 * 1e-2 * self.size(value))
+        faint = (kinds != PLAIN) & (jnp.abs(bend) <= self.eps**0.5 * 1e-2 * self.size(value))
         held = (kinds == UNUSED) | faint | (is_scale & (jnp.abs(gradient) >= 0.25 * jnp.abs(bend)))
         if self.kind in (losses.prediction_error, losses.residual):
             # Read a mean square as the likelihood of Gaussian errors of that variance.
@@ -145,9 +157,12 @@ class Objective:
         factor = jnp.linalg.cholesky(jnp.where(held[:, None] | held[None, :], identity, hessian))
         steps = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
+        # At a bound, rounding may hide which values a coordinate moves.
+        inside = jnp.where(held & is_scale, -x / unit, 0)
+
         def change(step: Array) -> Any:
             return jax.jvp(
-                lambda u: eqx.filter(params(u), eqx.is_inexact_array), (origin,), (step,)
+                lambda u: eqx.filter(params(u), eqx.is_inexact_array), (inside,), (step,)
             )[1]
 
         def error(changes: Array) -> Array:
@@ -173,7 +188,7 @@ class Objective:
         return self._each(count, model, self.data).sum()
 
     def _survey(self) -> tuple[Any, Any]:
-        """How many measurements there are, and the loss if only their rounding were left."""
+        """How many measurements there are, and the mean logarithm of their sizes."""
         calls = self.data[0][0].batches if self.in_batches else [self.data]
         place = isinstance(self.fixed, Recursive)
         ys = [named["y"] if "y" in named else args[place] for args, named in calls]
@@ -190,7 +205,7 @@ class Objective:
             for y in jax.lax.stop_gradient(ys)
         )
         count, sized, logarithms = functools.reduce(jnp.add, each)
-        return count, count * jnp.minimum(divide(logarithms, sized) + np.log(16 * eps(count)), 0)
+        return count, divide(logarithms, sized)
 
     def _goes_forwards(self) -> bool:
         """That compiles faster, but a user's code may not go that way."""
@@ -229,14 +244,19 @@ class Objective:
 
     def per_series(self, model: Any, data: tuple) -> Float[Array, "*series"]:
         def one(model: Any, /, *args: Any, **named: Any) -> Array:
-            loss = model.loss if self.loss is None else functools.partial(self.loss, model)
-            value = with_own_constants(loss, *args, **named)
+            value = with_own_constants(
+                _own_loss if self.loss is None else self.loss, model, *args, **named
+            )
             if jnp.shape(value) != () or jnp.iscomplexobj(value):
                 got, fix = jax.typeof(value), "Sum or average it."
                 raise ValueError(f"loss must give one real number, but gave {got}. {fix}")
             return jnp.asarray(value)
 
         return self._each(one, model, data)
+
+
+def _own_loss(model: Any, /, *args: Any, **named: Any) -> Array:
+    return model.loss(*args, **named)
 
 
 def _has_rows(x: Any) -> bool:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base import eps, select
+from .._base import select
 from .._execution import vary_together
 from .chart import LOG, Chart, Vector
 
@@ -71,6 +71,7 @@ class Problem(NamedTuple):
         report: Is told of the steps so far, and the best loss.
         floor: A loss below this shows that there is no minimum.
         counts: Whether `differentiate` gives `scored`.
+        eps: The machine epsilon of the loss.
     """
 
     loss: Callable[[Vector], Scalar]
@@ -85,13 +86,14 @@ class Problem(NamedTuple):
     report: Callable[[Int[Array, ""], Scalar], None]
     floor: Any
     counts: bool
+    eps: float
 
     def at(self, x: Vector) -> Point:
         return Point(x, *self.differentiate(self.loss)(x))
 
     def noise(self, point: Point) -> Scalar:
         """The rounding error of the loss."""
-        return 16 * eps(point.x) * jnp.maximum(jnp.abs(point.value), self.size(point.value))
+        return 16 * self.eps * jnp.maximum(jnp.abs(point.value), self.size(point.value))
 
     def negligible(self, point: Point) -> Scalar:
         return self.tol * self.size(point.value)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._base import eps, select
+from .._base import select
 from .._execution import staged
 from .chart import LOG, Vector
 from .problem import Point, Problem, Progress, Scalar
@@ -83,7 +83,7 @@ def search(
         whole = arrived | (task != "minimise")
         survey = select(begins, Survey.begin(problem, best, unit, progress.active, whole), survey)
         surveyed = select(begins, best, surveyed)
-        tiny = jnp.abs(descent.direction) <= eps(x) ** 0.5 * (unit + jnp.abs(best.x))
+        tiny = jnp.abs(descent.direction) <= problem.eps**0.5 * (unit + jnp.abs(best.x))
         exact = jnp.where(arrived, tiny.all() & problem.may_vanish & (best.value >= 0), exact)
 
         # A descent that has stalled in rounding is let off with a gradient that is nearly flat.

@@ -10,10 +10,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base import ArrayLike, as_numbers, checks, common_dtype, per_step
+from .._base import ArrayLike, as_numbers, at_precision, checks, common_dtype, eps_of, per_step
+from .._base.arrays import with_real_type
+from .._base.boundary import working_dtype
+from .._base.digits import unrounded
 from .._base.keywords import Place, value_at
 from .._base.labels import continued, labelled, labels_of
-from .._execution import Unsupported, on_host_if_small
+from .._execution import Precision, Unsupported, on_host_if_small, using_precision
 from .._filtering import driver, failure
 from .._filtering.state import state_is_ok
 from .._recursive.lms import LMS
@@ -23,7 +26,7 @@ from .._state_space.model import StateSpace
 from .._state_space.results import KalmanResult, KalmanState
 from . import keywords, sources
 from .sources import Argument
-from .step import at_its_precision, settled, step_for
+from .step import settled, step_for
 
 #: C's keywords, and the headers that the code includes, which one of ours would hide.
 _TAKEN = """auto break case char const continue default do double else enum extern float for goto if
@@ -86,7 +89,10 @@ def to_c(
     if data.get("inputs") is None:
         data.pop("inputs", None)
     real = _precision(data, model, state)
-    with jax.enable_x64(real == np.float64):
+    model, state = unrounded(model), unrounded(state)
+    coarsest = eps_of((model, np.zeros((), real)))
+    x64 = real == np.float64, jax.enable_x64.value
+    with using_precision(Precision(real.name, real.name, *x64, coarsest, coarsest)):
         model, state = _rounded("model", model, real), _rounded("state", state, real)
         continued(state, driver.admit_sample(model, **data)[1])
         given = {name: as_numbers(name, x) for name, x in data.items()}
@@ -110,10 +116,12 @@ def _precision(data: dict[str, Any], model: Any, state: Any) -> np.dtype:
 
 
 def _rounded(name: str, tree: Any, real: np.dtype) -> Any:
+    """`tree` with no array that is wider than `real`."""
+
     def cast(x: Any) -> Any:
         if not eqx.is_inexact_array(x):
             return jax.device_put(np.asarray(x)) if getattr(x, "dtype", None) == np.int64 else x
-        dtype = np.promote_types(real, np.complex64) if np.iscomplexobj(x) else real
+        dtype = with_real_type(x, min(real, np.finfo(np.promote_types(x.dtype, "f4")).dtype))
         with np.errstate(over="ignore", under="ignore"):
             found = np.asarray(x).astype(dtype)
         if np.any(np.isinf(found) & np.isfinite(x)):
@@ -132,7 +140,7 @@ def _stand_in(model: Any, place: Place | None) -> Any:
 def _sources(name: str, model: Any, state: Any, given: dict, places: dict) -> tuple[str, str]:
     driver.stages_of(model).check()
     state = jax.tree.map(np.asarray, settled(model, state, given, pairs := tuple(places.items())))
-    shapes = at_its_precision(given, state)
+    shapes = jax.eval_shape(lambda x: at_precision(x, working_dtype()), given)
     recurrence, _ = step_for(model, state, shapes, pairs, ())
     arguments = {key: _argument(key, places.get(key), shapes[key]) for key in given}
     field, meaning = _ESTIMATES[type(recurrence.outputs)]

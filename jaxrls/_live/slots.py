@@ -11,19 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._execution import Precision
+
 Put = Callable[..., bool]
 _NUMBERS = {np.dtype(code).type for code in "?bBhHiIlLqQefdFD"}
 
 
-def into(memory: np.ndarray) -> Put:
-    """It takes no type that would raise the precision, and none with labels or a mask."""
+def into(memory: np.ndarray, precision: Precision) -> Put:
+    """It takes nothing that would lose digits or widen the results, or has labels or a mask."""
+    holds_all = memory.real.dtype == precision.working
+    takes_all = holds_all and (precision.result == "float64" or not precision.x64)
 
     def adapts(kind: type) -> bool:
-        widest = memory.real.dtype == jax.dtypes.canonicalize_dtype(float)
-        return np.can_cast(kind, memory.dtype, "same_kind" if widest else "safe")
+        is_narrow = takes_all or np.can_cast(kind, np.complex64)
+        return is_narrow and np.can_cast(kind, memory.dtype, "same_kind")
 
     types = set(filter(adapts, _NUMBERS))
-    dtypes, numbers = set(map(np.dtype, types)), {float, int, *types}
+    dtypes, numbers = set(map(np.dtype, types)), {*(float, int) * holds_all, *types}
     shape, ndarray, entries = memory.shape, np.ndarray, {list, type(None), *numbers}
 
     def put(x: Any) -> bool:
@@ -31,7 +35,7 @@ def into(memory: np.ndarray) -> Put:
             fits = x.shape == shape and x.dtype in dtypes
         elif type(x) in numbers:
             fits = not shape
-        elif type(x) in (list, tuple) and x and type(x[0]) in entries:
+        elif holds_all and type(x) in (list, tuple) and x and type(x[0]) in entries:
             x = np.array([np.nan if entry is None else entry for entry in x] if None in x else x)
             fits = x.shape == shape and x.dtype.kind in "fi"
         else:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base import PerStep, at_precision, checks, common_dtype, per_step
+from .._base.arrays import with_real_type
+from .._base.boundary import working_dtype
 from .._base.keywords import Place, value_at, with_value
-from .._execution import Recurrence, compiled
+from .._execution import Recurrence, compiled, current_precision
 from .._filtering import driver, failure
 from .._filtering.driver import Estimator
 from .._filtering.loops import Job, Report, Sweep
@@ -33,13 +35,13 @@ class Step(NamedTuple):
 
 
 def step_for(model: Estimator, state: Any, given: Mapping, places: Places, keep: tuple) -> Step:
-    """Models of one kind and size share it, whatever their values."""
+    """One at the current precision. Models of one kind and size share it, whatever their values."""
     leaves, structure = jax.tree.flatten((state, given, model))
-    return _traced(structure, tuple(map(jax.typeof, leaves)), places, keep, jax.enable_x64.value)
+    return _traced(structure, tuple(map(jax.typeof, leaves)), places, keep, current_precision())
 
 
 @functools.lru_cache(256)
-def _traced(structure: Any, types: tuple, places: Places, keep: tuple, _x64: bool) -> Step:
+def _traced(structure: Any, types: tuple, places: Places, keep: tuple, precision: Any) -> Step:
     causes: list[str] = []
 
     def advance(state: Any, given: dict, model: Estimator) -> tuple:
@@ -52,12 +54,17 @@ def _traced(structure: Any, types: tuple, places: Places, keep: tuple, _x64: boo
             return swept._replace(reports=swept.reports[0])
 
         model, sample = taking(model, given, places)
-        job = driver.prepare(model, state, driver.as_series(sample), None, keep)
-        after, row = driver.split(driver.result(model, job, sweep))
+        with driver.prepared(model, state, driver.as_series(sample), None, keep) as job:
+            after, row = driver.split(driver.result(model, job, sweep))
         causes[:] = *faults, failure.VAGUE
         # A state that has broken down is no fault of the sample's.
         valid = (job.valid | faults[failure.BROKEN]) & checks.not_infinite("y", job.samples.y)
-        return valid, after, row, _status(row.ok, [*faults.values()])
+        return (
+            valid,
+            after,
+            at_precision(row, precision.result),
+            _status(row.ok, [*faults.values()]),
+        )
 
     shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
     return Step(Recurrence(compiled(advance), *structure.unflatten(shapes)), causes)
@@ -80,14 +87,19 @@ def settled(model: Estimator, state: Any, given: Mapping, places: Places) -> Any
         # The start then allows for uneven steps.
         model = with_value(model, place, PerStep(F[None]))
     data = driver.as_series(sample._replace(y=jnp.asarray(sample.y, dtype)))
-    job = driver.prepare(model, state, data, None)
     ok = jnp.array(True) if state is None else state_is_ok(state)
-    return job.stages.finish(job.carry, job.samples.layout, ok)
+    with driver.prepared(model, state, data, None) as job:
+        return job.stages.finish(job.carry, job.samples.layout, ok)
 
 
-def at_its_precision(given: Mapping, state: Any) -> dict[str, jax.ShapeDtypeStruct]:
-    """The shapes and types in which a step from this `settled` state takes these values."""
-    return jax.eval_shape(lambda x: at_precision(x, common_dtype(state)), given)
+def as_taken(given: Mapping) -> dict[str, jax.ShapeDtypeStruct]:
+    """The shapes and types in which a step takes these values: no wider than the work's."""
+
+    def taken(x: Any) -> jax.ShapeDtypeStruct:
+        real = working_dtype() if jnp.finfo(x.dtype).bits == 64 else "float32"
+        return jax.ShapeDtypeStruct(x.shape, with_real_type(x, real))
+
+    return {name: taken(jax.typeof(x)) for name, x in given.items()}
 
 
 def _status(ok: Array, faults: list[Array]) -> Array:

@@ -1,6 +1,5 @@
 """An estimator that keeps its own state."""
 
-import collections
 import functools
 import inspect
 from collections.abc import Callable, Iterable
@@ -9,10 +8,12 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from .._base import ArrayLike, as_numbers, checks, fault_of_basis
-from .._base.convert import check_precision
+from .._base import ArrayLike, as_numbers, checks, common_dtype, fault_of_basis
+from .._base.boundary import precision_of, requested, with_types_of
+from .._base.digits import rounded, unrounded
 from .._base.labels import continued, labelled, labels_of
-from .._execution import REFUSED, on_host_if_small, types_of
+from .._base.rounding import check_measurements
+from .._execution import REFUSED, current_precision, on_host_if_small, types_of, using_precision
 from .._filtering import driver
 from .._recursive.lms import LMS
 from .._recursive.results import LMSState, RecursiveResult, RLSState
@@ -21,9 +22,9 @@ from .._state_space.model import StateSpace
 from .._state_space.results import KalmanResult, KalmanState
 from . import keywords, slots
 from .row import RowLayout
-from .step import Places, at_its_precision, settled, step_for, taking
+from .step import Places, as_taken, settled, step_for, taking
 
-#: Without 64-bit mode, so many samples are looked at for what float32 would lose.
+#: Without 64-bit mode, so many measurements are looked at for what float32 results would lose.
 FIRST = 32
 
 
@@ -74,16 +75,18 @@ class Stream:
     def __init__(
         self, model: StateSpace | RLS | LMS, state: KalmanState | RLSState | LMSState | None = None
     ):
-        self._given, self._model = model, keywords.plain(model)
+        self._given, self._model = model, unrounded(keywords.plain(model))
         if state is not None:
             keywords.refuse_traced("state", state)
             driver.admit_state(self._model, state)
-        self._state, self._labels = jax.tree.map(_copy, state), labels_of(state)
+        self._state, self._labels = unrounded(jax.tree.map(_copy, state)), labels_of(state)
+        #: An array of the type that the results have had so far, which later ones keep.
+        self._like = None if state is None else np.zeros((), common_dtype(state))
         self._signature = inspect.signature(type(model).step)
         self._ports: dict[tuple, Port] = {}
         #: For each count of arguments and their keywords: the last port, and what fills it.
         self._usual: dict[object, tuple[Port, slots.Put]] = {}
-        self._first = None if jax.enable_x64.value else collections.defaultdict[str, list](list)
+        self._first: list[np.ndarray] | None = None if jax.enable_x64.value else []
 
     @property
     def model(self) -> StateSpace | RLS | LMS:
@@ -99,7 +102,8 @@ class Stream:
         """
         if self._state is None:
             return self._model.init() if isinstance(self._model, StateSpace) else None
-        return labelled(jax.device_put(jax.tree.map(_copy, self._state)), self._labels)
+        state = rounded(jax.tree.map(_copy, self._state), np.finfo(self._like.dtype).dtype)  # type: ignore
+        return labelled(jax.device_put(state), self._labels)
 
     def step(
         self, *data: ArrayLike | None, **named: ArrayLike | Iterable[str] | None
@@ -120,8 +124,8 @@ class Stream:
                 a number or is being traced.
 
         Warns:
-            UserWarning: If the row is not `ok`, or with 64-bit mode off, if float32 has flattened
-                the first 32 samples, as it does timestamps.
+            UserWarning: If the row is not `ok`, or with 64-bit mode off, if float32 results
+                cannot hold the detail of the first 32 measurements.
         """
         try:
             # Most calls have no keywords, and the least work here is a tenth of a step.
@@ -161,16 +165,21 @@ class Stream:
         absent = {"keep", *["inputs"] * (values.get("inputs") is None)}
         given = {name: as_numbers(name, x) for name, x in values.items() if name not in absent}
 
-        port = self._port(given, tuple(places.items()), keep)
-        with np.errstate(over="ignore"):  # The infinity is refused.
-            for name, x in given.items():
-                port.given[name][...] = x
-        if (status := port.call()) == REFUSED:
-            self._refuse(port.given, tuple(places.items()))
-        if port.state is not self._state:
-            self._state, self._usual = port.state, {}
-        memory = port.given
-        puts = [slots.into(memory[k]) if k in memory else slots.only(x) for k, x in values.items()]
+        typed = self._model, self._like, given
+        precision = with_types_of(requested(precision_of(self._model)), (self._model, given), typed)
+        with using_precision(precision):
+            port = self._port(given, tuple(places.items()), keep)
+            with np.errstate(over="ignore"):  # The infinity is refused.
+                for name, x in given.items():
+                    port.given[name][...] = x
+            if (status := port.call()) == REFUSED:
+                self._refuse(port.given, tuple(places.items()))
+        if port.state is not self._state or self._like.dtype != precision.result:  # type: ignore
+            self._state, self._like, self._usual = port.state, np.zeros((), precision.result), {}
+        puts = [
+            slots.into(port.given[name], precision) if name in port.given else slots.only(x)
+            for name, x in values.items()
+        ]
         self._usual[(len(data), *named) if named else len(data)] = port, slots.in_turn(puts)
         self._labels = labels
         return port, status
@@ -181,24 +190,28 @@ class Stream:
     def _note(self, data: tuple, named: dict[str, Any]) -> None:
         """One sample cannot show that float32 flattens a series, so the first few are kept."""
         first: Any = self._first
-        for name, x in self._by_name(data, named).items():
-            if name in ("x", "y", "inputs", "X"):
-                first[name].append(np.array(x))
-        if len(first["y"]) == FIRST:
+        first.append(np.array(self._by_name(data, named)["y"]))
+        if len(first) == FIRST:
             self._first = None
-            for name, rows in first.items():
-                if rows := [x for x in rows if x.dtype.kind in "fiu" and x.shape == rows[0].shape]:
-                    check_precision(name, np.array(rows, float), refuse=False)
+            if rows := [x for x in first if x.dtype.kind in "fiu" and x.shape == first[0].shape]:
+                try:
+                    check_measurements("y", np.array(rows, float))
+                except ValueError as error:  # The steps have been taken.
+                    checks.warn(str(error))
 
     def _port(self, given: dict[str, Any], places: Places, keep: tuple[str, ...]) -> Port:
-        key = keep, *((name, jax.typeof(x)) for name, x in sorted(given.items()))
+        key = (
+            keep,
+            current_precision(),
+            *((name, jax.typeof(x)) for name, x in sorted(given.items())),
+        )
         if (port := self._ports.get(key)) and port.state is self._state:
             return port
         model, state, settle = self._model, self._state, functools.partial(settled, places=places)
         wanted = None if state is None else types_of(jax.eval_shape(settle, model, state, given))
         if types_of(state) != wanted:
             state = jax.tree.map(_copy, settle(model, state, given))
-        shapes = at_its_precision(given, state)
+        shapes = as_taken(given)
         recurrence, causes = step_for(model, state, shapes, places, keep)
         memory = {name: np.zeros(x.shape, x.dtype) for name, x in shapes.items()}
         row = bytearray((layout := RowLayout.of(recurrence.outputs)).size)
@@ -210,8 +223,8 @@ class Stream:
         """The checks raise their own errors, now that they can see the values."""
         model, sample = taking(self._model, given, places)
         data = driver.as_series(sample)
-        driver.prepare(model, self._state, data, None)
-        fault = fault_of_basis(getattr(model, "basis", None), data).partition(", ")[2]
+        with driver.prepared(model, self._state, data, None):
+            fault = fault_of_basis(getattr(model, "basis", None), data).partition(", ")[2]
         raise ValueError(f"The sample is refused, since {fault or 'an argument is invalid'}.")
 
 

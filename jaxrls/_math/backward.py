@@ -28,6 +28,7 @@ from .numerics import (
     product,
     straight_through,
     substitute,
+    term_sizes,
 )
 from .start import Start
 
@@ -127,7 +128,7 @@ def regress(
 
     def through(A: Array, row: tuple) -> tuple[Array, Array]:
         h, r, K = row
-        x = beyond_rounding_if(r == 0, h @ A, jnp.abs(h) @ jnp.abs(A))
+        x = beyond_rounding_if(r == 0, h @ A, term_sizes(h, A))
         return beyond_rounding_if(r == 0, A - outer(K, x), jnp.abs(A)), x
 
     A = jnp.where((start.free & ~pinned)[None, :], 0, start.columns)

@@ -5,10 +5,11 @@ import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import diagonal_matrix, eps
+from .._base import diagonal_matrix, eps, input_eps
 from .._execution import inlined, loop
 from .diffuse import states
 from .numerics import divide, ldl, log_of_product, outer, root, substitute
@@ -52,7 +53,9 @@ class Correction(NamedTuple):
     `error_variance` are each component's given those before it, and are 0 and 1 where
     it is not `scored`. `ok` is False if the arithmetic broke down, or if the
     measurement contradicts something that was certain. A component that was certain is
-    `foregone`. `terms` are the log-densities, if they are not the Gaussian's.
+    `foregone`. `terms` are the log-densities, if they are not the Gaussian's. It is `exact` if a
+    component had no noise. `swallowed` is the share of the prediction's variance that it removed
+    by a move too small for the mean's last digit.
     """
 
     variance: Inexact[Array, "m m"]
@@ -63,6 +66,8 @@ class Correction(NamedTuple):
     ok: Bool[Array, ""]
     foregone: Any = None
     terms: Any = None
+    exact: Any = None
+    swallowed: Any = None
 
     @property
     def standardized(self) -> Inexact[Array, "m *k"]:
@@ -194,8 +199,12 @@ class Belief(eqx.Module):
 
         counts, s = by_row(present & ~parts.diffuse), by_row(parts.variance)
         scored = counts & (s > 0)
-        slack = eps(y) ** 0.5 * (jnp.abs(y) + jnp.abs(H) @ jnp.abs(self.mean))
-        agrees = (s == 0) & (jnp.abs(parts.error) <= slack)
+        size, error = jnp.abs(y) + jnp.abs(H) @ jnp.abs(self.mean), jnp.abs(parts.error)
+        agrees = (s == 0) & (error <= input_eps(y) ** 0.5 * size)
+        # The prediction moves by about h P hᴴ / √s.
+        hPh, digit = s - by_row(white.R), 2 * eps(y) * jnp.abs(y)
+        lost = hPh * hPh < digit * digit * s
+        shares = jnp.where(lost & scored & (error > digit), divide(hPh, s), 0).sum()
         return belief, Correction(
             variance=S,
             gain=K,
@@ -204,6 +213,8 @@ class Belief(eqx.Module):
             scored=scored,
             ok=jnp.all(~counts | scored | agrees),
             foregone=~parts.diffuse & (parts.variance == 0),
+            exact=jnp.any(present & (white.R == 0)),
+            swallowed=jax.lax.stop_gradient(shares),
         )
 
 

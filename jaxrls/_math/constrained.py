@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import eps, replace
+from .._base import eps, input_eps, replace
+from .._base.boundary import with_regressor_eps
 from .._execution import scan
 from .belief import Belief, Measurement, ScalarUpdate
 from .forms import CovarianceForm, SquareRoot
@@ -53,7 +54,7 @@ class Echelon(NamedTuple):
             column = jnp.where(pivot.any(axis=0, keepdims=True), rows[:, :n], 0).sum(axis=1)
             row = divide(jnp.where(own, rows, 0).sum(0), jnp.where(own[:, 0], column, 0).sum())
             magnitude += jnp.abs(outer(column, row))
-            rest = beyond_last_bits(rows - outer(column, row), 4 * magnitude)
+            rest = beyond_last_bits(rows - outer(column, row), 4 * magnitude, input_eps(C))
             return (Echelon(jnp.where(own, row[None], rest), pivots | pivot), magnitude), None
 
         start = Echelon(rows, jnp.zeros(C.shape, bool)), jnp.abs(rows)
@@ -93,7 +94,8 @@ class Surface(NamedTuple):
 
     def regressors(self, X: Inexact[Array, "*rows n"]) -> Inexact[Array, "*rows free"]:
         """Those of z. Rounding must not pass for a regressor where the constraints leave none."""
-        return beyond_last_bits(X @ self.basis, 4 * jnp.abs(X) @ jnp.abs(self.basis))
+        terms = 4 * jnp.abs(X) @ jnp.abs(self.basis)
+        return beyond_last_bits(X @ self.basis, terms, input_eps(X) / 16)
 
     def measurement(self, measurement: Measurement) -> Measurement:
         """The same measurement, of z."""
@@ -117,7 +119,8 @@ class Surface(NamedTuple):
         if not isinstance(prior, CovarianceForm):
             return self.holding(QR.holding(self.triangle(cast(QR, prior).triangle)))
         exact = Measurement(C, d, jnp.zeros(len(C), C.real.dtype), jnp.ones(len(C), bool))
-        belief, correction = SquareRoot.like(prior, C.dtype).update(exact)
+        with with_regressor_eps(input_eps(C)):
+            belief, correction = SquareRoot.like(prior, C.dtype).update(exact)
         P, directions = map(self.free_rows, belief.moments())
         # A prior that is certain of something else must not pass.
         z, P = jnp.where(correction.ok, self.free_rows(belief.mean), jnp.nan), self.free_rows(P.T).T

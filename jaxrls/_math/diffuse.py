@@ -8,11 +8,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import eps
+from .._base import coarser_regressor_eps, eps
 from .._execution import scan, when
-from .numerics import adjoint, beyond_rounding, divide, largest, outer, product, zeroed
+from .numerics import (
+    adjoint,
+    beyond_rounding,
+    divide,
+    entry_sizes,
+    largest,
+    outer,
+    product,
+    term_sizes,
+    zeroed,
+)
 
 
 class Sight(NamedTuple):
@@ -35,7 +46,7 @@ def sight(h: Inexact[Array, " n"], directions: Inexact[Array, "n n"]) -> Sight:
     exact, terms = h @ directions, jnp.abs(h) @ jnp.abs(directions)
     # The tail of a bump can be so slight that the variance which it leaves would overflow.
     exact = zeroed(terms < (jnp.finfo(h.dtype).tiny / eps(h)) ** 0.5, exact)
-    values = beyond_rounding(exact, terms)
+    values = beyond_rounding(exact, term_sizes(h, directions))
     pivot, share = largest(jnp.abs(values)), jax.lax.stop_gradient(divide(jnp.abs(exact), terms))
     clarity, dropped = jnp.where(pivot, share, 0).sum(), jnp.where(values == 0, share, 0).max()
     return Sight(values, pivot, clarity, dropped)
@@ -45,7 +56,7 @@ def eliminate(A: Inexact[Array, "n n"], values: Array, pivot: Bool[Array, " n"])
     """Subtract the `pivot` column from the others, so that their `values` become zero."""
     column = jnp.where(pivot[None, :], A, 0).sum(axis=1)
     shares = divide(jnp.where(pivot, 0, values), jnp.where(pivot, values, 0).sum())
-    return beyond_rounding(A - outer(column, shares), jnp.abs(A))
+    return beyond_rounding(A - outer(column, shares), entry_sizes(A.T).T)
 
 
 def moved(F: Inexact[Array, "n n"], directions: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
@@ -87,10 +98,18 @@ def seen_by(H: Inexact[Array, "m n"], directions: Inexact[Array, "n n"]) -> Bool
     return jnp.any(product(H, directions) != 0, axis=1)
 
 
+def seen_but_unknown(rows: Inexact[Array, "T *m n"], directions: Array) -> Bool[Array, ""]:
+    """Whether a state is unknown though it has entries in these rows, which are then collinear."""
+    used = jnp.any(jnp.abs(rows).reshape(-1, len(directions)) > 0, axis=0)
+    return jnp.any(used & states(directions))
+
+
 def without_rounded_zeros(F: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """F without the sin π and cos π/2 of a rotation, which would reveal a hidden state.
 
     Units can make F[i, j] tiny, but not F[j, i] along with it.
     """
-    tiny = (jnp.abs(F) < 8 * eps(F)) & (F != 0)
+    given = coarser_regressor_eps(F)
+    rounding = eps(F) if given is None else np.maximum(given, eps(F))[None, :]
+    tiny = (jnp.abs(F) < 8 * rounding) & (F != 0)
     return zeroed(tiny & tiny.T, F)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import diagonal, diagonal_matrix, eps, replace, select
+from .._base import diagonal, diagonal_matrix, eps, regressor_eps, replace, select
 from .._base.arrays import Tree
 from .._execution import inlined, loop, mended, one_triangle, seldom, when
 from . import diffuse, numerics
@@ -94,6 +94,27 @@ class CovarianceForm(BeliefForm):
     def ok(self) -> Bool[Array, ""]:
         ok = jnp.all(diagonal(self.P) >= 0)
         return ok & jnp.all(self.start.variances < jnp.inf) if self.start else ok
+
+    def has_cancelled(
+        self, before: Self, H: Array, exact: Bool[Array, ""], refill: Array | float = 0.0
+    ) -> Bool[Array, ""]:
+        """Whether an update has left a variance below the rounding of what it was `before`.
+
+        That does no harm if the next step's noise will `refill` it, or an `exact` measurement has
+        made it zero for good. Joseph's formula keeps that of a state that is measured alone.
+        """
+        left, rounding = diagonal(self.P), 8 * self._eps * diagonal(before.P)
+        alone = jnp.any((H != 0) & ((H != 0).sum(axis=1) == 1)[:, None], axis=0)
+        kept = jnp.where(
+            exact, (refill == 0) | (len(left) == 1), alone & (type(self) is not Standard)
+        )
+        lost = jnp.any((left + refill < rounding) & ~kept)
+        return mended(jnp.any(left < rounding), lost, jnp.array(False))
+
+    @property
+    def _eps(self) -> float:
+        """The share of a variance that one update's rounding leaves in it."""
+        return eps(self.P)
 
     def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
         HPH = H @ self.P @ adjoint(H)
@@ -254,6 +275,10 @@ class SquareRoot(CovarianceForm):
     def _discounted(self, factor: Float[Array, ""]) -> Self:
         return self._factored(self.factor / jnp.sqrt(factor), self.P / factor)
 
+    @property
+    def _eps(self) -> float:
+        return eps(self.P) ** 2
+
     def _factored(self, S: Array, P: Array) -> Self:
         S = jax.lax.stop_gradient(S)
         return replace(self, P=straight_through(hermitian(S @ adjoint(S)), P), factor=S)
@@ -264,7 +289,8 @@ class SquareRoot(CovarianceForm):
     def _innovation(self, h: Array, r: Array) -> tuple[Array, Array]:
         S, Ph = self.factor, self.P @ h.conj()
         f = h @ S
-        rounding = jnp.where(r == 0, _rounding(S) ** 2 * (abs2(h) @ diagonal(self.P)), 0)
+        share = max(_rounding(S), 4 * regressor_eps(S)) ** 2
+        rounding = jnp.where(r == 0, share * (abs2(h) @ diagonal(self.P)), 0)
         s = abs2(f).sum() + r
         values = S @ f.conj(), jnp.where(s <= rounding, 0, s)
         return straight_through(values, (Ph, (h @ Ph).real + r))

@@ -4,11 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import arrays_for, diagonal, eps
+from .._base import arrays_for, coarser_regressor_eps, diagonal, eps
 from .._base.arrays import Tree
 from .._execution import loop, mended, scan, with_row, within_triangle
+
+#: An unknown direction is found from a few rows, which magnify their rounding by up to this.
+INPUT_ROUNDINGS = 16
 
 
 def abs2(x: Array) -> Array:
@@ -114,14 +118,33 @@ def beyond_rounding_if(exact: Bool[Array, ""], value: Array, magnitude: Array) -
     return straight_through(mended(exact, cleared, fixed), value)
 
 
-def beyond_last_bits(value: Array, magnitude: Array) -> Array:
-    """`beyond_rounding` for terms that are good to their last bits, where small values matter."""
-    return beyond_rounding(value, 4 * eps(value) ** (1 / 3) * magnitude)
+def beyond_last_bits(value: Array, magnitude: Array, given: float = 0.0) -> Array:
+    """`beyond_rounding` for terms that are good to their last bits, where small values matter.
+
+    They may have been `given` in a type with a larger machine epsilon.
+    """
+    return zeroed(jnp.abs(value) < 4 * max(eps(value), given) * magnitude, value)
+
+
+def entry_sizes(a: Inexact[Array, "*m n"]) -> Float[Array, "*m n"]:
+    """The `magnitude` of each entry for `beyond_rounding`, where a is a row of regressors, or F.
+
+    An entry that came in a coarser type than the work counts as one that is rounded as much.
+    """
+    if (given := coarser_regressor_eps(a)) is None:
+        return jnp.abs(a)
+    weights = np.maximum(INPUT_ROUNDINGS * given / eps(a) ** (2 / 3), 1)
+    return jnp.abs(a) * np.broadcast_to(weights, a.shape)
+
+
+def term_sizes(a: Inexact[Array, "*m n"], b: Array) -> Array:
+    """The `magnitude` of a @ b for `beyond_rounding`."""
+    return entry_sizes(a) @ jnp.abs(b)
 
 
 def product(a: Array, b: Array) -> Array:
     """a @ b, with exact zeros where the terms cancel."""
-    return beyond_rounding(a @ b, jnp.abs(a) @ jnp.abs(b))
+    return beyond_rounding(a @ b, term_sizes(a, b))
 
 
 def largest(sizes: Float[Array, " n"]) -> Bool[Array, " n"]:
@@ -137,19 +160,20 @@ def sums_before(terms: Array) -> Array:
 
 
 def ldl(
-    matrix: Inexact[Array, "n n"], active: Bool[Array, " n"] | None = None
+    matrix: Inexact[Array, "n n"], active: Bool[Array, " n"] | None = None, rounding: float = 0.0
 ) -> tuple[Inexact[Array, "n n"], Float[Array, " n"]]:
     """L and d with matrix = (I + L) diag(d) (I + L)ᴴ, for a semidefinite matrix.
 
-    L is strictly lower triangular. A pivot that is only rounding error is zero. Rows
-    that are not `active` are left out of the others' elimination.
+    L is strictly lower triangular. A pivot that is only rounding error, of the arithmetic or of a
+    type with that machine epsilon, is zero. Rows that are not `active` are left out of the others'
+    elimination.
     """
     n = len(matrix)
 
     def eliminate(rest: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
         i, original, is_active = row
         pivot = rest[i, i].real
-        pivot = zeroed(pivot <= 4 * n * eps(pivot) * original, pivot)
+        pivot = zeroed(pivot <= 4 * n * max(eps(pivot), rounding) * original, pivot)
         below = jnp.arange(n) > i
         below = below if is_active is None else below & is_active
         column = jnp.where(below, divide(rest[:, i], pivot), 0)
@@ -157,6 +181,16 @@ def ldl(
 
     _, (columns, pivots) = loop(eliminate, matrix, (range(n), diagonal(matrix), active))
     return columns.T, pivots
+
+
+def distance_to_singular(cov: Inexact[Array, "n n"], rounding: float) -> Inexact[Array, "n n"]:
+    """What makes `cov` singular if it is so up to this `rounding`, and else zeros."""
+    cov = jnp.where(jnp.isinf(cov), 0, cov)
+    (L, d), scale = ldl(cov, rounding=rounding), root(diagonal(cov))
+    unit = jnp.eye(len(d), dtype=L.dtype) + L
+    change = (unit * d[None, :]) @ adjoint(unit) - cov
+    near = jnp.all(jnp.abs(change) <= rounding**0.5 * outer(scale, scale))
+    return jnp.where(near & jnp.any((d == 0) & (scale > 0)), change, 0)
 
 
 def substitute(

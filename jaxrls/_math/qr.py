@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import eps, replace
-from .._execution import loop
+from .._base import eps, regressor_eps, replace
+from .._execution import loop, seldom, when
 from . import diffuse
 from .belief import BeliefForm, Measurement, ScalarUpdate
-from .numerics import abs2, adjoint, divide, ldl, outer, substitute
+from .numerics import abs2, adjoint, divide, ldl, outer, substitute, zeroed
 from .stuck import Excitation
 from .triangle import Triangle, smallest
+
+#: The floor of a provisional pivot: one that is within the regressors' rounding, or just above it.
+COLLINEAR, UNCONFIRMED = -1.0, -2.0
+#: A pivot is confirmed once it is this many times that rounding.
+CLEAR = 16
 
 
 class QR(BeliefForm):
@@ -22,6 +27,11 @@ class QR(BeliefForm):
     A pivot that nothing renews is forgotten down to its `floor`, ε² of what it was, and
     no further: any new sample then outweighs it, and it cannot underflow. `age` is the
     length of the memory that forgetting has built up.
+
+    Regressors that came in a coarser type than the work may be collinear up to their rounding. Only
+    many samples can show that, so the triangle takes in all of them. A pivot that may be no more
+    than that rounding is provisional, which a negative floor marks. The solution leaves it out for
+    as long as it is `COLLINEAR`.
 
     In float32 the steps of a long memory fall below the last digit of a regressor that is far from
     zero. So there, what the rows have `lost` is kept until it adds up.
@@ -54,7 +64,8 @@ class QR(BeliefForm):
     def astype(self, dtype: DTypeLike) -> Self:
         """With its coefficients in `dtype`, which has the precision of the rest."""
         rows, lost = self.triangle.rows.astype(dtype), self.lost
-        fresh = nothing_lost(rows)
+        if (fresh := nothing_lost(rows)) is None and lost is not None:
+            rows += lost
         return replace(
             self,
             mean=self.mean.astype(dtype),
@@ -63,22 +74,50 @@ class QR(BeliefForm):
             lost=fresh if fresh is None or lost is None else lost.astype(dtype),
         )
 
+    def checking_rank(self) -> Self:
+        """One that is `holding` a triangle of samples, with any collinear pivots provisional."""
+        return self._judged(self.triangle.d > 0) if _is_coarser(self.floor) else self
+
+    def _judged(self, suspect: Bool[Array, " n"]) -> Self:
+        """With these pivots provisional if they are near to rounding, and left out if within it."""
+        fixed = jax.lax.stop_gradient(self.triangle)
+
+        def near() -> Array:
+            return jnp.any(suspect & (fixed.d <= CLEAR * fixed.rounding()))
+
+        def judge() -> tuple[Array, Array]:
+            triangle, clarity = self.triangle.without_collinear(suspect | (self.floor == 0))
+            floor = jnp.where(clarity > CLEAR, _floor(self.triangle.d), UNCONFIRMED)
+            floor = jnp.where(clarity > 1, floor, COLLINEAR)
+            return triangle.solve(), jnp.where(suspect, floor, self.floor)
+
+        needed = when(suspect.any(), near, lambda: jnp.array(False))
+        mean, floor = when(needed, seldom(judge), lambda: (self.mean, self.floor))
+        return replace(self, mean=mean, floor=floor)
+
+    def _solved(self) -> Triangle:
+        """The triangle whose solution is `mean`."""
+        return _confirmed(self.triangle, self.floor) if _is_coarser(self.floor) else self.triangle
+
     def moments(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
-        V, directions = self.triangle.inverse()
-        return divide(V, self.triangle.d[None, :]) @ adjoint(V), directions
+        V, directions = (triangle := self._solved()).inverse()
+        return divide(V, triangle.d[None, :]) @ adjoint(V), directions
 
     @property
     def identified(self) -> Bool[Array, ""]:
-        return jnp.all(self.triangle.d > 0)
+        return jnp.all((self.triangle.d > 0) & (self.floor != COLLINEAR))
 
     @property
     def ok(self) -> Bool[Array, ""]:
         return jnp.all(self.triangle.d < jnp.inf)
 
     def project(self, H: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m m"], Bool[Array, " m"]]:
-        V, directions = self.triangle.inverse()
-        HV = H @ V
-        return divide(HV, self.triangle.d[None, :]) @ adjoint(HV), diffuse.seen_by(H, directions)
+        V, directions = (triangle := self._solved()).inverse()
+        HV, d = H @ V, triangle.d[None, :]
+        if _is_coarser(d):  # A pivot that has faded would magnify the rounding of H.
+            rounding = abs2(4 * regressor_eps(d) * jnp.abs(H) @ jnp.abs(V))
+            HV = zeroed((abs2(HV) <= rounding) & (d <= regressor_eps(d) * self._usual[None, :]), HV)
+        return divide(HV, d) @ adjoint(HV), diffuse.seen_by(H, directions)
 
     def discount(self, factor: Float[Array, ""]) -> Self:
         d = jnp.where(factor * self.triangle.d < self.floor, self.floor, factor * self.triangle.d)
@@ -108,22 +147,29 @@ class QR(BeliefForm):
 
     def observe_each(self, H: Array, white: Measurement) -> tuple[Self, ScalarUpdate]:
         belief, parts = loop(lambda belief, row: belief._observe(*row), self, white)
-        mean, rounding = belief.triangle.solve(), eps(H) * (4 + self._slack)
+        mean, rounding = belief.triangle.solve(), regressor_eps(H) * (4 + self._slack)
         excitation, triangle = self.excitation.hold(
             belief.triangle, mean, white, self.age, rounding
         )
-        return replace(belief, mean=mean, triangle=triangle, excitation=excitation), parts
+        belief = replace(belief, mean=mean, triangle=triangle, excitation=excitation)
+        if not _is_coarser(H):
+            return belief, parts
+        # These pivots are new, or provisional, or so swamped by the sample as to be new.
+        return belief._judged(belief.floor > 4 * self.floor), parts
+
+    @property
+    def _usual(self) -> Float[Array, " n"]:
+        """What a sample added to each pivot. The floor remembers it from when one last did."""
+        return self.floor / (eps(self.floor) ** 2 * jnp.maximum(self.age, 1))
 
     @property
     def _slack(self) -> Float[Array, ""]:
-        return jnp.minimum(self.age, eps(self.age) ** -0.5 / 2)
+        return jnp.minimum(self.age, regressor_eps(self.age) ** -0.5 / 2)
 
     def _observe(self, h: Array, y: Array, r: Array, present: Array) -> tuple[Self, ScalarUpdate]:
         sample = jnp.concatenate([h, y])
-        # The floor remembers each pivot as it was when a sample last added to it.
-        usual = self.floor / (eps(h) ** 2 * jnp.maximum(self.age, 1))
         new, error, w, lost = self.triangle.rotate(
-            sample, divide(1.0, r), self._slack, present=present, usual=usual, lost=self.lost
+            sample, divide(1.0, r), self._slack, present=present, usual=self._usual, lost=self.lost
         )
         floor = jnp.where(new.d != self.triangle.d, _floor(new.d), self.floor)
         belief = replace(self, triangle=new, floor=floor, lost=lost)
@@ -132,6 +178,17 @@ class QR(BeliefForm):
         K = jnp.where(present, divide(substitute(new.U, scaled, lower=False), r), 0)
         pins = w < smallest(w)
         return belief, ScalarUpdate(error, divide(1.0, jnp.where(pins, 0, w)), pins, K)
+
+
+def _is_coarser(x: Array) -> bool:
+    """Whether the regressors came in a coarser type than that of `x`."""
+    return regressor_eps(x) > eps(x)
+
+
+@jax.jit  # A step asks for it several times, and this way traces it once.
+def _confirmed(triangle: Triangle, floor: Float[Array, " n"]) -> Triangle:
+    without = seldom(lambda: triangle.without_collinear(floor <= 0)[0])
+    return when(jnp.any(floor == COLLINEAR), without, lambda: triangle)
 
 
 def nothing_lost(rows: Inexact[Array, "n n+k"]) -> Inexact[Array, "n n+k"] | None:

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import eps
+from .._base import eps, regressor_eps
 from .numerics import adjoint, divide, hermitian, inverse, length, root, straight_through, zeroed
 
 #: `triangular` factors this many rows at a time, so that its rounding does not grow with them.
 BLOCK = 64
+#: A solution is not to be trusted once collinearity magnifies rounding to this share of it.
+LOST = 1 / 64
 
 
 class Solution(NamedTuple):
@@ -31,7 +33,19 @@ class Solution(NamedTuple):
 
     def overlooks(self, X: Inexact[Array, "m n"]) -> Bool[Array, "m n"]:
         """For each row, the directions in `null` that X · coef depends on."""
-        return jnp.abs(X @ self.null) > eps(X) ** 0.5 * (jnp.abs(X) @ jnp.abs(self.null))
+        return jnp.abs(X @ self.null) > regressor_eps(X) ** 0.5 * (jnp.abs(X) @ jnp.abs(self.null))
+
+    def is_beyond_float32(self, X: Inexact[Array, "T n"], w: Float[Array, " T"]) -> Bool[Array, ""]:
+        """Whether it was solved in float32, and these rows are too nearly collinear for that.
+
+        Columns that are collinear cannot be told from those, unless there are too few rows.
+        """
+        if eps(X) < 1e-10:
+            return jnp.array(False)
+        sizes = length(root(w)[:, None] * X)
+        inflation = length((sizes[:, None] * self.whitening).T)
+        deficient = self.rank < jnp.minimum(jnp.sum(sizes > 0), jnp.sum(w > 0))
+        return deficient | jnp.any(inflation * eps(X) > LOST)
 
     def mapped(self, origin: Inexact[Array, "m k"], matrix: Inexact[Array, "m n"]) -> "Solution":
         """The solution for origin + matrix · coef, again of the least norm."""
@@ -91,8 +105,11 @@ def triangular(rows: Inexact[Array, "T n"]) -> Inexact[Array, "n n"]:
 
 
 def beyond_rank(s: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Which singular values of a factor, with columns of one length, are only its rounding."""
-    return s <= eps(s) * (8 + len(s) ** 0.5) * s.max()
+    """Which singular values of a factor, with columns of one length, are only rounding.
+
+    That of the columns themselves changes a singular value by less than their machine epsilon.
+    """
+    return s <= jnp.maximum(eps(s) * (8 + len(s) ** 0.5) * s.max(), regressor_eps(s))
 
 
 class _Factored(NamedTuple):
@@ -115,8 +132,8 @@ def _factor(X: Array, y: Array, w: Array) -> _Factored:
 
     T = scale[:, None] * divide(adjoint(Vh), jnp.where(kept, s, 0)[None, :])
     null = jnp.where(kept[None, :], 0, adjoint(Vh))
-    null = jnp.where(jnp.abs(null) > eps(s) ** (2 / 3), null, 0)
-    undetermined = jnp.abs(null).max(axis=1) > eps(s) ** 0.5
+    null = jnp.where(jnp.abs(null) > regressor_eps(s) ** (2 / 3), null, 0)
+    undetermined = jnp.abs(null).max(axis=1) > regressor_eps(s) ** 0.5
     null = scale[:, None] * null
     null = divide(null, jnp.abs(null).max(axis=0)[None, :])
     return _Factored(T @ (adjoint(U) @ R[:, n:]), T, null, kept, undetermined)

@@ -16,11 +16,21 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._base import by_row, diagonal, diagonal_matrix, eps, select
+from .._base import by_row, diagonal, diagonal_matrix, regressor_eps, select
 from .._execution import scan, when
 from . import diffuse
 from .belief import Measurement, ScalarUpdate
-from .numerics import abs2, adjoint, beyond_rounding_if, divide, hermitian, ldl, root, sums_before
+from .numerics import (
+    abs2,
+    adjoint,
+    beyond_rounding_if,
+    divide,
+    hermitian,
+    ldl,
+    root,
+    sums_before,
+    term_sizes,
+)
 
 #: The `order` of a coordinate that is free.
 FREE = 2**30
@@ -171,7 +181,7 @@ class Start(NamedTuple):
         # How many times a state's variance exceeds what is left of it, given the earlier states.
         left = ldl(jax.lax.stop_gradient(cov + P + diagonal_matrix(diagonal(P))))[1]
         sound = jnp.all(self.spread <= CONDITION * left)
-        clear = jnp.all(self.spread * self.dropped**2 <= 2e4 * eps(P) * left)
+        clear = jnp.all(self.spread * self.dropped**2 <= 2e4 * regressor_eps(P) * left)
         folds = self._is_slight(P) | (sound & self._has_waited)
         wait = jnp.where(self._has_waited, WAIT, self.wait)
         waiting = self._replace(wait=wait, blurred=self.blurred & ~clear & ~folds)
@@ -197,7 +207,7 @@ class Start(NamedTuple):
             self.free.any(), lambda: self._pinning(raw), lambda: (self, jnp.zeros_like(h[0]))
         )
         A, z, p, pins = start.columns, start.estimates, start.variances, sight != 0
-        x, pin = beyond_rounding_if(r == 0, h @ A, jnp.abs(h) @ jnp.abs(A)), last & pins
+        x, pin = beyond_rounding_if(r == 0, h @ A, term_sizes(h, A)), last & pins
         x = jnp.where(pin, sight, jnp.where(start.free, 0, x))
 
         # Each coordinate is conditioned on the later ones, and takes the earlier ones for noise.
@@ -237,7 +247,8 @@ class Start(NamedTuple):
             order=jnp.where(to_last(self.free & ~seen.pivot), FREE, jnp.arange(n, dtype=jnp.int32)),
             wait=jnp.where(pins & (self.wait > NO_WAIT), jnp.maximum(self.wait, WAIT), self.wait),
             dropped=jnp.maximum(self.dropped, seen.dropped),
-            blurred=self.blurred | (pins & (seen.clarity * eps(h) ** (1 / 3) < self.dropped)),
+            blurred=self.blurred
+            | (pins & (seen.clarity * regressor_eps(h) ** (1 / 3) < self.dropped)),
         )
         return start, jnp.where(seen.pivot, seen.values, 0).sum()
 

@@ -1,12 +1,13 @@
 """All that least squares needs to know of a set of samples. Such sets add up."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._base import by_row, eps
-from .._execution import compiled, loop
+from .._base import by_row, common_dtype, eps, precise
+from .._execution import loop
 from .belief import Correction, Measurement, decorrelate
 from .numerics import abs2, divide, outer
 from .qr import QR
@@ -136,9 +137,10 @@ class Statistic(NamedTuple):
         return loop(add, start, (range(len(d)), other.triangle.equations(), d))[0]
 
 
-@compiled
+@functools.partial(precise, typed_by=lambda errors, *_: errors)
 def mean_square(errors: Array, counts: Array, weights: Any, ok: Array) -> Float[Array, ""]:
     """The mean square of the errors that count, with `weights` by row, or NaN unless `ok`."""
+    errors = errors.astype(common_dtype(errors))
     weights = jnp.asarray(weights).astype(errors.real.dtype)
     weights = jnp.where(counts, by_row(weights, errors), 0)
     squares = abs2(jnp.where(weights > 0, errors, 0))

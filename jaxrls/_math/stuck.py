@@ -5,12 +5,13 @@ takes all the noise, divided by its size. So if one is small, their coefficients
 what they were, with a weight that is just clear of that rounding.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._base.arrays import Tree
 from .._execution import loop, seldom, when
 from .belief import Measurement
 from .numerics import abs2, divide
@@ -58,3 +59,17 @@ class Excitation(NamedTuple):
 
         kept = when(stuck & present.any(), seldom(held), lambda: triangle)
         return type(self)(power, level, anchor), kept
+
+
+def with_excitation_of(source: Tree | None, belief: Tree) -> Tree:
+    """`belief`, with what `source` has noted of the regressors, or with nothing noted."""
+
+    def is_excitation(x: object) -> bool:
+        return isinstance(x, Excitation)
+
+    def pick(own: Any, other: Any) -> Any:
+        if not is_excitation(own):
+            return own
+        return jax.tree.map(jnp.zeros_like, own) if source is None else other
+
+    return jax.tree.map(pick, belief, belief if source is None else source, is_leaf=is_excitation)

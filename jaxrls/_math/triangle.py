@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import eps
-from .._execution import after, loop, mended, when, zeros_until
-from .numerics import divide, root, straight_through, substitute
+from .._base import eps, regressor_eps
+from .._execution import after, loop, mended, scan, when, zeros_until
+from .numerics import abs2, divide, root, straight_through, substitute
 
 #: A square below this share of another is faint beside it.
 FAINT = 1 / 64
@@ -68,7 +68,8 @@ class Triangle(NamedTuple):
         rounding error. Taking that for information is what winds RLS up, so it counts
         as zero. Rounding can build up to `slack` units in the last place. A regressor far from zero
         may truly vary by less, so that only applies to a pivot that has faded, or to a sample that
-        is faint beside what the pivot's `usual` ones added to it.
+        is faint beside what the pivot's `usual` ones added to it. The rounding of a sample that
+        came in a coarser type counts as zero only if it is far fainter still.
 
         The entries of `sample` before `first` are taken to be zero. A sample that is not `present`
         is only predicted. What earlier steps `lost` to rounding is added back, as Kahan does.
@@ -79,6 +80,7 @@ class Triangle(NamedTuple):
         squares = when(jnp.any(self.d == 0), self.column_squares, lambda: jnp.zeros_like(self.d))
         least = eps(sample) ** 1.5 * squares + smallest(self.d)
 
+        given = regressor_eps(sample) if usual is not None else 0.0
         usual = jnp.zeros_like(self.d) if usual is None else usual
 
         def eliminate(carry: tuple, pivot: tuple) -> tuple[tuple, tuple]:
@@ -88,6 +90,9 @@ class Triangle(NamedTuple):
             idle = (news <= FAINT * usual) | (d <= w * (FAINT * blur) ** 2)
             noise = jnp.abs(x) <= jnp.where(idle, blur, 4 * eps(sample) * size)
             noise |= (d == 0) & (news <= least)
+            if given > eps(sample):
+                blur = jnp.maximum(tolerance, 4 * given) * size
+                noise |= (jnp.abs(x) <= blur) & (news <= given * usual)
             # A zero that the data really holds keeps its derivative.
             starved = noise & (d <= tolerance * weight * size**2)
             cleaned = straight_through(jnp.where(noise, 0, x), jnp.where(starved, 0, x))
@@ -122,12 +127,35 @@ class Triangle(NamedTuple):
             rows = jnp.concatenate([self.rows[:first], rows])
         return Rotated(Triangle(d, rows), rest[n - width :], w, lost)
 
+    def rounding(self) -> Float[Array, " n"]:
+        """For each pivot, what the regressors' own rounding would add up to in it, at the most."""
+        squares = self.column_squares() + self.d
+        return regressor_eps(self.d) ** 2 * (squares + squares @ abs2(self.U))
+
+    def without_collinear(
+        self, suspect: Bool[Array, " n"]
+    ) -> tuple["Triangle", Float[Array, " n"]]:
+        """With zeros for the `suspect` pivots that are only `rounding`, and each one over that.
+
+        What their rows have taken from the later columns goes back to those.
+        """
+
+        def drop(triangle: Triangle, own: Array) -> tuple[Triangle, Array]:
+            (d, rows), fixed = triangle, jax.lax.stop_gradient(triangle)
+            clarity = jnp.where(own, divide(fixed.d, fixed.rounding()), 0).sum()
+            own &= suspect & (d > 0) & (clarity <= 1)
+            row, weight = jnp.where(own[:, None], rows, 0).sum(axis=0), jnp.where(own, d, 0).sum()
+            rest = Triangle(jnp.where(own, 0, d), jnp.where(own[:, None], 0, rows))
+            return rest.rotate(row, weight, present=own.any()).triangle, clarity
+
+        return scan(drop, self, jnp.eye(len(self.d), dtype=bool), recompute=False)
+
     def inverse(self) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
         """V = (I + U)⁻¹, so that P = V diag(1 / d) Vᴴ, and the directions where d is zero."""
         identity = jnp.eye(len(self.d), dtype=self.rows.dtype)
         V = substitute(self.U, identity, lower=False)
         size = jnp.abs(V) * root(self.column_squares() + self.d)[:, None]
-        clear = (size > eps(V) ** (2 / 3) * size.max(0)[None, :]) | (identity == 1)
+        clear = (size > regressor_eps(V) ** (2 / 3) * size.max(0)[None, :]) | (identity == 1)
         return V, jnp.where(clear & (self.d == 0)[None, :], V, 0)
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base import Padding, release
-from .._execution import compiled, is_brief, series_at_once
+from .._base import Padding, precise, release
+from .._execution import is_brief, series_at_once
 from .._learning import progress as bars
 from .groups import Groups
 
@@ -125,7 +125,7 @@ def _batches(lengths: np.ndarray, states: int) -> Iterator[Batch]:
             yield Batch(members[first : first + width], width, size, brief)
 
 
-@functools.partial(compiled, static=["work", "static", "stacked"])
+@functools.partial(precise, static=["work", "static", "stacked"], precision=lambda *_: None)
 def _together(
     model: Any,
     series: tuple,

@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base import PerStep, Record, checks, optional, replace
+from .._base import Record, checks, optional, replace
 from .._base.convert import Table
 from .._base.labels import Labels, labelled, labels_of
 from .._learning.result import FitResult, estimates_of, with_models
@@ -114,8 +114,8 @@ class PanelFit(Record):
         if self._rows is None:
             return fit
         values = self._rows[self._lengths[:i].sum() :][: self._lengths[i]]
-        rows, zeros = (regression_rows(x, self.X) for x in (values, np.zeros_like(values)))
-        return with_models(fit, *(functools.partial(with_regression, X=x) for x in (rows, zeros)))
+        add = functools.partial(with_regression, labels=regression_labels(self.X))
+        return with_models(fit, lambda x: add(x, values), lambda x: add(x, np.zeros_like(values)))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.groups)
@@ -150,8 +150,8 @@ def fitted_for(fits: PanelFit, groups: list) -> np.ndarray:
     return np.array([places.get(group, -1) for group in groups])
 
 
-def regression_rows(values: np.ndarray, X: Any) -> PerStep:
-    return labelled(PerStep(values), Labels(None, {"X": texts(X)}))
+def regression_labels(X: Any) -> Labels:
+    return Labels(None, {"X": texts(X)})
 
 
 def beside(keys: nw.DataFrame, table: dict[str, np.ndarray]) -> Any:

@@ -6,7 +6,7 @@ import jax
 import narwhals as nw
 import numpy as np
 
-from .._base import at_precision, by_row, checks, common_dtype, per_step, read, unwrap
+from .._base import by_row, checks, per_step, read, unwrap
 from .._base.labels import Labels
 from .._filtering.driver import Estimator, has_season, names_in, states_of
 from .._learning.batches import Batches
@@ -21,7 +21,7 @@ from .._tables.dates import first_hole
 from .._tables.frames import Contents
 from . import work
 from .batching import Models, Task, for_each, rectangles
-from .fits import PanelFit, fitted_for, regression_rows
+from .fits import PanelFit, fitted_for, regression_labels
 from .groups import Groups, Names, texts
 
 NOT_OK = "Not ok, so NaN (run one by itself to see why)"
@@ -76,7 +76,7 @@ class Job:
         self.columns = {role: groups.numbers(name, x) for role, name, x in given if x is not None}
         if "regressors" in self.columns:
             blank = np.zeros_like(self.columns["regressors"][:1])
-            self.one = with_regression(one, regression_rows(blank, self.X))
+            self.one = with_regression(one, blank, regression_labels(self.X))
         if groups.clock.freq is None and has_season(one):
             self._warn_of_holes()
 
@@ -119,8 +119,7 @@ class Job:
         groups, model, loss = self.groups, self.models.model, options["loss"]
 
         def losses(model: Any) -> np.ndarray:
-            plain = at_precision(unwrap(model), common_dtype(model, self.columns))
-            return self.each(Task(work.loss, (read(loss),)), Models(plain))[1]
+            return self.each(Task(work.loss, (read(loss),)), Models(unwrap(model)))[1]
 
         if not (usable := np.isfinite(losses(model))).any():
             raise ValueError("No group has a finite loss. Run one by itself to see why.")

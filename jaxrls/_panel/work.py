@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._base import Padding, Samples, at_precision, by_row, replace
+from .._base.held import with_own_constants
 from .._learning import fit as learning
 from .._learning.batches import with_own_rows
 from .._learning.lengths import takes_padding
@@ -63,7 +64,7 @@ def fit(model: Any, data: dict, padding: Padding, _: None, how: dict, *static: A
 
 def loss(model: Any, data: dict, padding: Padding, _: None, function: Any) -> tuple:
     model, args, named = _call(model, data, padding if takes_padding(function) else None)
-    return None, (function or type(model).loss)(model, *args, **named)
+    return None, with_own_constants(function or type(model).loss, model, *args, **named)
 
 
 def arguments(data: dict, length: Any) -> tuple[tuple, dict]:

@@ -82,6 +82,7 @@ def _at_once(job: Job, report: Report, factor: Array, r: Array) -> Sweep:
         error_variance=jnp.where(scored, variance[:, None], 1)[:, None],
         scored=scored[:, None],
         ok=variance > 0,
+        exact=jnp.zeros_like(present),
     )
     P = hermitian(belief.P - adjoint(G) @ G) / fading[-1]
     share = jnp.where(present, fading[-1] / fading, 0)

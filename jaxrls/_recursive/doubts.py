@@ -1,20 +1,26 @@
 """The ways in which rounding can make `RLS` wrong while all its numbers stay finite."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import Samples, diagonal, eps
+from .._base import Samples, diagonal, eps, regressor_eps
 from .._execution import scan, when
-from .._filtering.step import Doubts, Step
+from .._filtering.state import Carry
+from .._filtering.step import CANCELLED, Doubts, Step
 from .._math.belief import Belief
 from .._math.constrained import free_part, surface_of
+from .._math.diffuse import seen_but_unknown
 from .._math.forms import CovarianceForm
 from .._math.numerics import abs2, divide, length, outer, root
+from .._math.qr import QR
+from .._math.solve import LOST
 
 SATURATED = (
-    "its memory has grown so long that one more sample is lost in rounding. Use float64, or forget"
-    ' faster. Regressors far from zero bring that on sooner, except in form="qr"'
+    "its memory has grown so long that one more sample is lost in rounding. Work in float64, or"
+    ' forget faster. Regressors far from zero bring that on sooner, except in form="qr"'
 )
 WOUND_UP = (
     "the covariance has wound up until its rounding passes for information. Look for a stuck input,"
@@ -22,7 +28,7 @@ WOUND_UP = (
 )
 OVERLOOKED = (
     "the regressors are so nearly collinear that their differences were taken for rounding. Centre"
-    " them, or use float64 or lstsq"
+    " them, give them in float64, or use lstsq"
 )
 
 
@@ -37,12 +43,33 @@ def of_step(step: Step) -> Doubts:
     counts, own = step.correction.scored[:, 0], diagonal(belief.P)
     variances = belief.during_start(lambda start: own + start.spread, own)
     surface = surface_of(step.predicted)
-    terms = jnp.where(counts, abs2(surface.regressors(H) if surface else H) @ variances, 0).sum()
+    rows = surface.regressors(H) if surface else H
+    terms = jnp.where(counts, abs2(rows) @ variances, 0).sum()
     left = jnp.abs(diagonal(H @ K @ jnp.where(counts[:, None] & counts[None, :], S, 0))).sum()
+    after: Any = free_part(step.carry.belief)
     return {
         SATURATED: (rounding >= 1) | ((rounding**2 * terms > left) & (count > 1000)),
-        WOUND_UP: ((16 * eps(count)) ** 2 * terms > left) & (left > 0) & ~belief.starting,
+        WOUND_UP: (max(16 * eps(count), regressor_eps(count)) ** 2 * terms > left)
+        & (left > 0)
+        & ~belief.starting,
+        CANCELLED: after.has_cancelled(belief, rows, step.correction.exact),
     }
+
+
+def is_beyond_float32(carry: Carry, samples: Samples) -> Bool[Array, ""]:
+    """Whether the regressors are too nearly collinear for float32, now that rows are to spare.
+
+    Those that are collinear cannot be told from such, though only a whole series shows that they
+    stay so. With forgetting, a pivot may rightly fade.
+    """
+    belief, (steps, _, n) = free_part(carry.belief), samples.inputs.shape
+    blurred = jnp.array(False)
+    if isinstance(belief, QR):
+        d, rounding = belief.triangle.d, belief.triangle.rounding()
+        blurred = (belief.age == 0) & jnp.any((d > 0) & (d * LOST**2 < rounding))
+    if steps > 1:
+        blurred |= seen_but_unknown(samples.inputs, belief.moments()[1])
+    return blurred & (carry.residuals.count > 2 * n)
 
 
 def overlooked(
@@ -69,7 +96,9 @@ def overlooked(
         rows = jnp.where(jnp.isfinite(X).all(axis=2, keepdims=True), X, 0)
         rows = rows * weights[..., None].astype(X.dtype)
         clarity = _least_singular_value(rows.reshape(-1, n))
-        return (clarity > 16 * eps(X)) & (unknown | (8 * dropped > clarity))
+        return (clarity > max(16 * eps(X), 1.5 * regressor_eps(X))) & (
+            unknown | (8 * dropped > clarity)
+        )
 
     suspect = (unknown | (dropped > 8 * eps(samples.y))) & (end * m > n)
     return when(suspect, judge, lambda: jnp.array(False))

@@ -9,7 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import losses
-from .._base import ArrayLike, Layout, Samples, Value, Varying, checks, function, per_step, unwrap
+from .._base import (
+    ArrayLike,
+    Layout,
+    Samples,
+    Value,
+    Varying,
+    WorkingPrecision,
+    as_precision,
+    checks,
+    function,
+    per_step,
+    unwrap,
+)
 from .._filtering.innovation import PendingInnovation
 from .._filtering.state import Carry
 from .._filtering.step import Doubts, Step
@@ -39,10 +51,11 @@ class LMS(Recursive[LMSState]):
             in near silence has no such mean yet, and needs `regularization`.
         regularization: A constant to add to ‖x‖² in place of that floor, in the units of ‖x‖².
         basis: A map from one input to its features.
+        precision: As for `RLS`.
 
     Raises:
         ValueError: If `step_size` is negative, not finite, or more than one number a step, or
-            `regularization` is negative or comes without `normalized`.
+            `regularization` is negative or comes without `normalized`, or `precision` is unknown.
         TypeError: If `basis` is not callable.
 
     Examples:
@@ -56,6 +69,7 @@ class LMS(Recursive[LMSState]):
     _basis: Any
     normalized: bool = eqx.field(static=True)
     regularization: Value | None
+    precision: WorkingPrecision = eqx.field(static=True)
     _state_type = LMSState
     _keepable = ("gain",)
 
@@ -66,6 +80,7 @@ class LMS(Recursive[LMSState]):
         normalized: bool = False,
         regularization: Varying | None = None,
         basis: Callable | None = None,
+        precision: WorkingPrecision = None,
     ):
         if regularization is not None and not normalized:
             fix = "Pass normalized=True, or leave it out."
@@ -74,6 +89,7 @@ class LMS(Recursive[LMSState]):
         self.step_size = per_step.varying("step_size", step_size)
         self._basis = None if basis is None else function("basis", basis)
         self.normalized = bool(normalized)
+        self.precision = as_precision(precision)
         unwrap(self)._stages().check()
 
     def loss(self, X: ArrayLike, y: ArrayLike, **options: Unpack[RunOptions]) -> Float[Array, ""]:

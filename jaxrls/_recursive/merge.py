@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from .._base import checks, common_dtype, owned
+from .._base import checks, common_dtype, owned, precise
 from .._base.labels import continued, labelled, labels_of
-from .._execution import compiled, on_host_if_small
-from .._filtering.state import Carry, carry_of, check_state
+from .._execution import on_host_if_small
+from .._filtering.state import carry_of, check_state
 from .._math.qr import QR
 from .._math.statistics import Statistic
 from .results import ESTIMATED, RLSState, has_outputs, in_form
@@ -41,7 +41,7 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
             need = 'merge needs states from form="qr" with forgetting=1.0 and no constraints'
             raise ValueError(f"{need}, but got another kind.")
     labels = continued(a, labels_of(b)._replace(index=None))
-    first, second = owned((carry_of(a), carry_of(b)))
+    first, second = carry_of(a), carry_of(b)
     if a.coef.shape != b.coef.shape or first.given_noise.ndim:
         raise ValueError(
             f"merge needs two single states of one size, but their coef have shapes {a.coef.shape}"
@@ -53,15 +53,16 @@ def merge(a: RLSState, b: RLSState) -> RLSState:
     whole = (first.belief.age == 0) & (second.belief.age == 0)
     need = "merge needs runs with forgetting=1.0"
     checks.refuse_unless(whole, f"{need}, but one of them has forgotten.")
-    both, ok = _merge(first, second, alike & whole), alike & whole & a.ok & b.ok
-    merged = labelled(RLSState(both, ok=ok, _outputs=has_outputs(b)), labels)
+    merged = labelled(_merge(*owned((a, b)), alike & whole), labels)
     return checks.heard(merged, lambda: "one of the two states had broken down")
 
 
-@compiled
-def _merge(a: Carry, b: Carry, valid: checks.Flag) -> Carry:
-    a, b = (in_form(x, QR, common_dtype(a, b)) for x in (a, b))
-    first, second = (Statistic(x.belief.triangle, x.residuals, x.variation) for x in (a, b))
+@precise
+def _merge(a: RLSState, b: RLSState, valid: checks.Flag) -> RLSState:
+    one, other = (in_form(carry_of(x), QR, common_dtype(a, b)) for x in (a, b))
+    first, second = (Statistic(x.belief.triangle, x.residuals, x.variation) for x in (one, other))
     both = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), first.join(second))
     triangle, residuals, variation = both
-    return b._replace(belief=QR.holding(triangle), residuals=residuals, variation=variation)
+    belief = QR.holding(triangle).checking_rank()
+    carry = other._replace(belief=belief, residuals=residuals, variation=variation)
+    return RLSState(carry, ok=valid & a.ok & b.ok, _outputs=has_outputs(b))

@@ -9,11 +9,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._base import ArrayLike, admit, arrange, as_read, checks, is_concrete, owned, release
+from .._base import ArrayLike, admit, arrange, as_read, checks, is_concrete, owned, precise, release
 from .._base.labels import Labels, labels_of, of_rows
 from .._base.record import partial_method
 from .._base.samples import Layout, Length, Samples, admit_length, blanked
-from .._execution import compiled
 from .._filtering import driver, failure
 from .._filtering.constraints import check_names
 from .._filtering.padding import at_any_length
@@ -188,8 +187,8 @@ class Recursive(driver.Estimator, Generic[StateType]):
         check_names(labels_of(self), labels := of_rows(X=x, y=y))
         return sample, labels
 
-    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
-        samples, valid = arrange(as_read(self._basis), data, length, dtype)
+    def _arrange(self, data: Samples, length: Any) -> tuple[Samples, checks.Flag]:
+        samples, valid = arrange(as_read(self._basis), data, length)
         return samples, valid & _check_whole_rows(samples.y)
 
     @partial_method
@@ -201,10 +200,10 @@ class Recursive(driver.Estimator, Generic[StateType]):
         return failure.heard(at_any_length(_residual, self, *call), self, *call).value
 
 
-@compiled
+@precise
 def _residual(model: Recursive, state: Any, data: Samples, length: Any) -> Loss:
-    job = driver.prepare(model, state, data, length)
-    (y, X, weights, *_), swept = job.samples, driver.staged_sweep(job, lambda _: None)
+    with driver.prepared(model, state, data, length) as job:
+        (y, X, weights, *_), swept = job.samples, driver.staged_sweep(job, lambda _: None)
     present = jnp.isfinite(X).all(axis=2, keepdims=True) & jnp.isfinite(y)
     residuals = y - jnp.where(jnp.isfinite(X), X, 0) @ swept.carry.belief.mean
     weights = 1.0 if weights is None else weights[..., None]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base import eps, select
+from .._base import eps, input_eps, regressor_eps, select
 from .._filtering.rule import Judgement
 from .._filtering.state import Carry
 from .._math.numerics import abs2, divide
@@ -54,7 +54,9 @@ class Readings(NamedTuple):
 def level(carry: Carry, X: Array) -> Float[Array, " k"]:
     """The variance to judge a sample by, or zero if there is none. It is rounding at the least."""
     squares, count = carry.residuals
-    rounding = abs2(8 * eps(X) * (jnp.abs(X) @ jnp.abs(carry.belief.mean)).max(axis=0))
+    coef = carry.belief.mean
+    of_terms = max(8 * eps(X), regressor_eps(X) / 4) * jnp.abs(X) @ jnp.abs(coef)
+    rounding = abs2(jnp.maximum(of_terms, input_eps(X) / 4 * jnp.abs(X @ coef)).max(axis=0))
     return jnp.where(count > 0, jnp.maximum(divide(squares, count), rounding), 0)
 
 

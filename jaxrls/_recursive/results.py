@@ -12,8 +12,19 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import Record, arrays_for, at_precision, by_row, checks, diagonal, is_concrete, owned
-from .._execution import compiled, over_batch
+from .._base import (
+    arrays_for,
+    at_precision,
+    by_row,
+    checks,
+    common_dtype,
+    diagonal,
+    is_concrete,
+    owned,
+    precise,
+)
+from .._base.digits import KeepsDigits, encoded, rounded
+from .._execution import current_precision, over_batch
 from .._filtering.result import Result
 from .._filtering.state import Carry, State, carry_of
 from .._math.belief import BeliefForm
@@ -29,7 +40,7 @@ ESTIMATED = -1.0
 _COV, _IDENTIFIED = operator.attrgetter("belief.cov"), operator.attrgetter("belief.identified")
 
 
-class LMSState(Record):
+class LMSState(KeepsDigits):
     """Everything that `LMS` knows.
 
     Attributes:
@@ -39,12 +50,25 @@ class LMSState(Record):
     coef: Inexact[Array, "n *k"]
     # A `Watch` on a last axis. It has the axes of `coef`, since only those tell of a batch.
     _watch: Float[Array, "n *k 3"]
+    _unrounded = ("coef", "_watch")
+    _is_carried = True
 
     def __init__(self, coef: Inexact[Array, "n *k"], watch: Float[Array, "..."] | None = None):
         self.coef = self._watch = owned(coef)
+        self._digits = None
         if eqx.is_array(coef):
             watch = jnp.zeros((), jnp.result_type(coef.real)) if watch is None else watch
             self._watch = jnp.broadcast_to(watch, (*coef.shape, 3))
+            if (
+                current_precision() is None
+                and jnp.finfo(jnp.result_type(self.coef, 1.0)).bits == 32
+            ):
+                self._digits = tuple(
+                    map(self._encoded, rounded((self.coef, self._watch), "float32"))
+                )
+
+    def _encoded(self, field: Array) -> Array:
+        return encoded(field, self.coef.ndim)
 
 
 def watch_of(state: LMSState) -> Float[Array, " 3"]:
@@ -71,12 +95,12 @@ class RLSState(State):
     @property
     def cov(self) -> Inexact[Array, "n n"]:
         """Their covariance, in units of the noise variance unless `noise_cov` was given."""
-        return _read(self._carry, _COV)
+        return _read(self, _COV)
 
     @property
     def stderr(self) -> Float[Array, "n *k"]:
         """Their standard errors, in the data's units."""
-        return per_output(_read(self._carry, stderr_of), self._outputs)
+        return per_output(_read(self, stderr_of), self._outputs)
 
     @property
     def noise_var(self) -> Float[Array, "*k"]:
@@ -84,12 +108,12 @@ class RLSState(State):
 
         It is `inf` until there is an error to estimate it from.
         """
-        return per_output(_read(self._carry, noise_var), self._outputs)
+        return per_output(_read(self, noise_var), self._outputs)
 
     @property
     def identified(self) -> Bool[Array, ""]:
         """Whether the data so far determine every coefficient."""
-        return _read(self._carry, _IDENTIFIED)
+        return _read(self, _IDENTIFIED)
 
 
 class RecursiveResult(Result):
@@ -201,6 +225,7 @@ def stderr_of(carry: Carry) -> Float[Array, "n k"]:
     return scaled(root(diagonal(carry.belief.cov)), root(noise_unit(carry)))
 
 
-@functools.partial(compiled, static=["read"])
-def _read(carry: Carry, read: Callable[[Carry], Array]) -> Array:
+@functools.partial(precise, static=["read"])
+def _read(state: RLSState, read: Callable[[Carry], Array]) -> Array:
+    carry = at_precision(carry_of(state), common_dtype())
     return over_batch(read, carry, carry.given_noise.ndim)

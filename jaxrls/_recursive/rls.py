@@ -1,5 +1,6 @@
 """Recursive least squares."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
@@ -7,7 +8,6 @@ from typing import Any, Literal, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .. import losses
@@ -15,12 +15,14 @@ from .._base import (
     ArrayLike,
     Value,
     Varying,
+    WorkingPrecision,
+    as_precision,
     as_read,
-    at_precision,
     checks,
     owned,
     partial_method,
     per_step,
+    precise,
     query,
     replace,
 )
@@ -28,7 +30,6 @@ from .._base.keywords import Place
 from .._base.labels import continued, labelled, of_query
 from .._base.parameters import function, unwrap
 from .._base.samples import Samples, series
-from .._execution import compiled
 from .._filtering import driver, failure
 from .._filtering.constraints import (
     Constraints,
@@ -42,6 +43,7 @@ from .._filtering.loops import Job, Loop, through_time
 from .._filtering.padding import at_any_length
 from .._filtering.rule import Rule, as_rule
 from .._filtering.state import carry_of, check_state
+from .._filtering.working import at_working_precision
 from .._math.belief import Correction, concentrated
 from .._math.constrained import free_part
 from .._math.numerics import abs2, scaled
@@ -72,10 +74,12 @@ class RLS(Recursive[RLSState]):
             it judges by `noise_var`, which then resists outliers, and `loglik` is at that level.
         constraints: `(C, d)`, for C · coef = d at every step. C is `(r, n)` or `(n,)`, and d is a
             scalar, `(r,)` or `(r, k)`. If C is traced, its rows must be independent.
+        precision: `"float32"` or `"float64"`, to work in. By default it is float64, or float32 on a
+            device that is neither a CPU nor a GPU. It does not change the type of the results.
 
     Raises:
-        ValueError: If `forgetting` is not one number in (0, 1] a step, `form` is unknown, or
-            `noise_cov` is not a covariance.
+        ValueError: If `forgetting` is not one number in (0, 1] a step, `form` or `precision` is
+            unknown, or `noise_cov` is not a covariance.
         ValueError: If the strategy cannot work with the form or the prior, or the form is `"qr"` or
             `"information"` and `noise_cov` or the prior is singular.
         ValueError: If the constraints contradict each other, or leave nothing to estimate.
@@ -97,6 +101,7 @@ class RLS(Recursive[RLSState]):
     form: Form = eqx.field(static=True)
     robust: Rule | None
     constraints: tuple[Value, Value] | None
+    precision: WorkingPrecision = eqx.field(static=True)
     _diffuse: bool = eqx.field(static=True)
     _independent: int = eqx.field(static=True)
     _state_type = RLSState
@@ -112,6 +117,7 @@ class RLS(Recursive[RLSState]):
         form: Form = "qr",
         robust: Rule | None = None,
         constraints: Constraints | None = None,
+        precision: WorkingPrecision = None,
     ):
         given: Any = forgetting
         is_strategy = isinstance(unwrap(given), Strategy)
@@ -125,6 +131,7 @@ class RLS(Recursive[RLSState]):
         labelled(self, names_of(constraints))
         if self.constraints and self._independent == unwrap(self.constraints)[0].shape[-1]:
             raise ValueError("constraints fix every coefficient, which leaves nothing to estimate.")
+        self.precision = as_precision(precision)
         self._diffuse = may_be_diffuse(prior)
         unwrap(self)._stages().check()
 
@@ -178,8 +185,8 @@ class RLS(Recursive[RLSState]):
         how = self.form, diffuse, needs_rank, self.constraints, self._independent
         return RLSStages(strategy, self.prior, self.noise_cov, *how, robust=self.robust)
 
-    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
-        samples, valid = super()._arrange(data, length, dtype)
+    def _arrange(self, data: Samples, length: Any) -> tuple[Samples, checks.Flag]:
+        samples, valid = super()._arrange(data, length)
         return samples, valid & check_constraints(self.constraints, self._independent)
 
     @partial_method
@@ -216,9 +223,9 @@ def _noise_of_rows(noise_cov: Any, shape: tuple[int, ...]) -> Float[Array, " row
     return jnp.broadcast_to(variances, shape or (1,)).reshape(-1)
 
 
-@compiled
+@precise
 def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
-    model, carry = unwrap(model), carry_of(state)
+    model, carry = at_working_precision(model, whole=False), carry_of(state)
     if batch := carry.given_noise.shape:
         fix = "Use jax.vmap."
         raise ValueError(f"state must be one state, but got a batch of shape {batch}. {fix}")
@@ -228,7 +235,7 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
     spread = jnp.where(diffuse, jnp.inf, spread[:, 0].real)[:, 0]
     noise, unit, valid = jnp.abs(carry.given_noise), noise_unit(carry), model._stages().check()
     if model.noise_cov is not None:
-        noise = _noise_of_rows(at_precision(model.noise_cov, rows.dtype), shape)
+        noise = _noise_of_rows(model.noise_cov, shape)
         unit, valid = jnp.ones_like(unit), valid & check_units(carry, known=True)
 
     def shaped(x: Array) -> Array:
@@ -238,26 +245,38 @@ def _predict(model: RLS, state: RLSState, X: Array) -> tuple[Array, Array]:
     return shaped(rows @ carry.belief.mean), shaped(scaled(spread + noise, unit))
 
 
-@compiled
+@precise
 def _concentrated(model: RLS, state: Any, data: Samples, length: Any) -> Loss:
     """−loglik at the best noise level of each output. `losses.nll` has the formula."""
+    with contextlib.ExitStack() as stack:
+        models = [model]
+        if model._basis is not None and model.prior is None and state is None:
+            same = {
+                name: getattr(model, name) for name in ("_basis", "constraints", "_independent")
+            }
+            models.append(replace(RLS(form=model.form), **same))
+        jobs = [stack.enter_context(driver.prepared(x, state, data, length)) for x in models]
+        # As one piece of work, its gradient does not have to run the filter for the errors first.
+        return driver.staged_jobs(_concentrated_loss, *jobs)
 
-    def scores(model: RLS) -> tuple[Correction, Array]:
-        job = driver.prepare(model, state, data, length)
-        _, errors, _, ok = driver.staged_sweep(job, lambda step: step.correction)
+
+def _concentrated_loss(job: Job, plain: Job | None = None) -> Loss:
+    """Less the first rows' pull on a basis, if there is a `plain` run that forgets nothing."""
+
+    def scores(job: Job) -> tuple[Correction, Array]:
+        _, errors, _, ok = driver.sweep(job, lambda step: step.correction)
         # Rows of padding are not scored, but hold no values.
         error = jnp.where(errors.scored, errors.error, 0)
         variance = jnp.where(errors.scored, errors.error_variance, 1)
         terms = None if errors.terms is None else jnp.where(errors.scored, errors.terms, 0)
         return errors._replace(error=error, error_variance=variance, terms=terms), ok
 
-    errors, ok = scores(model)
+    errors, ok = scores(job)
     halves, spread = 2 if jnp.iscomplexobj(errors.error) else 1, jnp.log(errors.error_variance)
     pull: Any = 0.0
-    if model._basis is not None and model.prior is None and state is None:
-        same = {name: getattr(model, name) for name in ("_basis", "constraints", "_independent")}
-        plain, plain_ok = scores(replace(RLS(form=model.form), **same))
-        pull, ok = jnp.log(plain.error_variance), ok & plain_ok
+    if plain is not None:
+        unforgotten, plain_ok = scores(plain)
+        pull, ok = jnp.log(unforgotten.error_variance), ok & plain_ok
     if errors.terms is not None:  # A robust rule has scored each error at the level of its time.
         pull = jnp.where(errors.terms == 0, 0, pull)
         return Loss(jnp.where(ok, -(errors.terms + halves / 2 * pull).sum(), jnp.nan), ok)

@@ -1,5 +1,6 @@
 """The stages of a regression, and the `Strategy` that varies those of `RLS`."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import Layout, Samples, as_matrix, checks, diagonal, per_step
+from .._base import Layout, Samples, as_matrix, at_precision, checks, diagonal, eps, per_step
 from .._base.parameters import Checked, check
 from .._execution import staged
 from .._filtering.constraints import equations
@@ -15,7 +16,7 @@ from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_be
 from .._filtering.innovation import Linearization, PendingInnovation
 from .._filtering.rule import Judgement, Streaks
 from .._filtering.state import Carry, carry_of
-from .._filtering.step import Doubts, Stages, Step
+from .._filtering.step import TOO_COLLINEAR, Doubts, Stages, Step
 from .._math.belief import Belief, Correction, Measurement, measure
 from .._math.constrained import (
     Constrained,
@@ -27,6 +28,7 @@ from .._math.constrained import (
 )
 from .._math.numerics import inverse, largest
 from .._math.statistics import SumOfSquares, Variation
+from .._math.stuck import with_excitation_of
 from . import doubts, noise
 from .results import ESTIMATED, FORMS, LMSState, RLSState, in_form, noise_var, per_output, stderr_of
 
@@ -107,7 +109,9 @@ class Strategy(Checked):
         """The memory to go on with, for samples of m rows, given that of a caller's state."""
         fresh = self.init(prior)
         ours, theirs = (jax.tree.flatten(jax.tree.map(jnp.shape, x)) for x in (fresh, memory))
-        return in_types_of(fresh, memory) if ours == theirs else fresh
+        return (
+            in_types_of(at_precision(fresh, prior.mean.dtype), memory) if ours == theirs else fresh
+        )
 
     def _noise_factor(self, memory: PyTree) -> Any:
         """What discounts the estimate of the noise, given the memory that `forget` is given."""
@@ -115,7 +119,10 @@ class Strategy(Checked):
 
     def _predict_stage(self, carry: Carry, X: Array) -> Carry:
         """The whole of the predict stage."""
-        belief, memory = self.forget(carry.belief, carry.memory, X)
+        # What a strategy measures says nothing of how the regressors move.
+        belief, memory = self.forget(with_excitation_of(None, carry.belief), carry.memory, X)
+        belief = with_excitation_of(carry.belief, belief)
+        memory = at_precision(memory, X.dtype)
         return faded(carry, self._noise_factor(carry.memory))._replace(belief=belief, memory=memory)
 
     def _update_stage(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
@@ -166,7 +173,7 @@ class RLSStages(RegressionStages):
             given = jnp.abs(carry.given_noise)
         elif self.noise_cov is not None:
             given = _level(self.noise_cov)
-        memory = self.strategy._resume(carry.memory, prior, m)
+        memory = at_precision(self.strategy._resume(carry.memory, prior, m), given.dtype)
         return carry._replace(memory=memory, given_noise=given, streaks=self.streaks(carry))
 
     def first_belief(self, samples: Samples, so_far: Belief | None = None) -> Belief:
@@ -225,18 +232,24 @@ class RLSStages(RegressionStages):
         return doubts.of_step(step)
 
     def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
-        if not self.needs_rank:
-            return {}
         if surface := surface_of(last.belief):
             samples = samples._replace(inputs=surface.regressors(samples.inputs))
-        before, after = free_part(first.belief), free_part(last.belief)
-        return {doubts.OVERLOOKED: doubts.overlooked(before, after, samples, end)}
+        before, after, found = free_part(first.belief), free_part(last.belief), {}
+        if self.needs_rank:
+            found[doubts.OVERLOOKED] = doubts.overlooked(before, after, samples, end)
+        if eps(samples.y) > 1e-10 and last.memory is None:
+            found[TOO_COLLINEAR] = doubts.is_beyond_float32(last, samples)
+        return found
 
-    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
-        carry, r2 = step.carry, step.carry.variation.r2(self.unexplained(step.carry))
-        each = {"noise_var": noise_var(carry), "stderr": stderr_of(carry), "r2": r2}
-        row = {name: per_output(x, layout.outputs) for name, x in each.items()}
-        return {**super().report(step, layout), "cov": carry.belief.cov, **row}
+    def report(self, step: Step, layout: Layout) -> dict[str, Any]:
+        def r2(carry: Carry) -> Array:
+            return carry.variation.r2(self.unexplained(carry))
+
+        def field(read: Callable[[Carry], Array]) -> Callable[[], Array]:
+            return lambda: per_output(read(step.carry), layout.outputs)
+
+        row = {"noise_var": field(noise_var), "stderr": field(stderr_of), "r2": field(r2)}
+        return {**super().report(step, layout), "cov": lambda: step.carry.belief.cov, **row}
 
     def unexplained(self, carry: Carry) -> Float[Array, " k"]:
         """The sum of the squared residuals: all that is minimised, less the prior's share."""

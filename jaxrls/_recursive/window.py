@@ -123,7 +123,7 @@ class Window(Strategy):
         weights, rows = jnp.where(present, divide(1.0, r), 0), carry.memory.weights.shape[1]
         new = (_pad(x, 0, rows) for x in (jnp.concatenate([H, y], axis=1), weights))
         window, memory = self._slide(carry.memory, *new, Variation.of_measurement(measurement))
-        free = QR.holding(window.triangle)
+        free = QR.holding(window.triangle).checking_rank()
         gain = free.moments()[0] @ (H.conj().T * weights[None, :]) @ W
         belief, gain = with_free_part(carry.belief, free), surface.basis @ gain if surface else gain
         correction = carry.belief.update(measurement)[1]._replace(gain=gain)

@@ -12,8 +12,10 @@ import numpy as np
 from .._base import is_concrete
 from .._base.arrays import weakly_typed
 from .._base.convert import out_of_range
+from .._base.digits import as_computed, has_digits
 from .._base.held import Held, held_like, hold, release
 from .._base.labels import Labels, labelled, labels_of
+from . import float32
 from .archive import MAX_DEPTH
 from .schema import KINDS, NAMES, REQUIRED
 
@@ -45,6 +47,8 @@ def describe(node: Any, arrays: list[np.ndarray], depth: int = 0) -> Any:
         return {type(node).__name__: [inner(x) for x in node]}
     if type(node) is dict:
         return {"dict": [[inner(_key(key)), inner(value)] for key, value in node.items()]}
+    if has_digits(node) and all(map(is_concrete, jax.tree.leaves(node))):
+        return describe(as_computed(node), arrays, depth) | {"rounded": True}
     if name := NAMES.get(node.__class__):  # A stream's row gives that of its result.
         entries = KINDS[name].entries(node)
         described = {"class": name, "fields": {k: inner(x) for k, x in entries.items()}}
@@ -89,7 +93,8 @@ class Reader:
                     {k: tuple(map(str, x)) for k, x in node.get(key, {}).items()} for key in _LABELS
                 )
                 labels = Labels(None, columns, names)
-                return labelled(self.instance(name, fields, release(like)), labels)
+                held = float32.as_held if node.get("rounded") else float32.migrated
+                return labelled(held(self.instance(name, fields, release(like))), labels)
             case {"foreign": str(name), "leaves": list(leaves)}:
                 return self._foreign(name, dict(leaves), release(like))
         raise ValueError(f"its description is damaged at {node!r:.60}.")

@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import basis, forgetting, robust
-from .._base import PerStep, as_array, parameters
+from .._base import PerStep, as_array, eps_of, parameters, replace
+from .._base.digits import KeepsDigits
 from .._base.polynomials import Invertible, Stationary
 from .._batch import curve, regression
 from .._batch.results import LinearResult
@@ -82,6 +84,7 @@ def _flat(cls: Any, renamed: dict[str, str] | None = None, **defaults: Any) -> K
     """An entry for each field, by its public name unless it is `renamed`."""
     is_tuple = issubclass(cls, tuple)
     names = cls._fields if is_tuple else [field.name for field in dataclasses.fields(cls)]
+    names = [name for name in names if name != "_digits"]
     fields = {(renamed or {}).get(name, name.lstrip("_")): name for name in names}
     for name, argument in inspect.signature(cls.__init__).parameters.items():
         value = argument.default
@@ -93,7 +96,7 @@ def _flat(cls: Any, renamed: dict[str, str] | None = None, **defaults: Any) -> K
             return cls(*entries.values())
         instance = object.__new__(cls)
         vars(instance).update(zip(names, entries.values(), strict=True))
-        return instance
+        return replace(instance, _digits=None) if issubclass(cls, KeepsDigits) else instance
 
     defaults = {entry: defaults.get(entry, REQUIRED) for entry in fields}
     return Kind(cls, defaults, lambda x: [getattr(x, name) for name in names], build)
@@ -127,6 +130,31 @@ def _rls_state(
     return RLSState(carry, memory, ok=_ok(ok, given_noise), _outputs=outputs)
 
 
+def _kalman_entries(state: results.KalmanState) -> tuple:
+    carry = carry_of(state)
+    return carry.belief, carry.started, state.memory, state.ok, carry.streaks, carry.swallowed
+
+
+def _kalman_state(
+    belief: Any,
+    started: Any,
+    memory: Any = None,
+    ok: Any = None,
+    streaks: Any = None,
+    swallowed: Any = None,
+) -> results.KalmanState:
+    if swallowed is None:
+        swallowed = jax.tree.map(lambda x: jnp.zeros_like(x[..., 0].real), belief.mean)
+    carry = Carry(belief, started, streaks=streaks, swallowed=swallowed)
+    return results.KalmanState(carry, memory, ok=_ok(ok, started))
+
+
+def _lms_state(coef: Any, watch: Any = None) -> LMSState:
+    if getattr(coef, "dtype", None) not in (np.float64, np.complex128) or watch is None:
+        return LMSState(coef, watch)
+    return replace(LMSState(None), coef=coef, _watch=watch)  # type: ignore[arg-type]
+
+
 def _qr(
     mean: Any,
     pivots: Any,
@@ -151,7 +179,8 @@ def _statistic(pivots: Any, factor: Any, squares: Any, count: Any, variation: An
 
 def _no_variation(residuals: SumOfSquares, like: Any) -> Variation:
     """A tree that was filtered has None in place of its arrays."""
-    return Variation(*[None] * 4) if like is None else Variation.unknown(residuals, like.dtype)  # type: ignore
+    with jax.enable_x64(True):  # The file has float64 entries until its state is rounded.
+        return Variation(*[None] * 4) if like is None else Variation.unknown(residuals, like.dtype)  # type: ignore
 
 
 def _log_det(entries: dict[str, Any]) -> Any:
@@ -207,15 +236,12 @@ _KINDS = [
         surface=None,
         log_det=_log_det,
         cov_type=None,
+        regressor_eps=lambda entries: eps_of(entries["samples"]),
         lags=None,
     ),
     _flat(basis.Polynomial, powers=lambda entries: tuple(range(entries["degree"] + 1))),
     _flat(parts.Seasonal, harmonics=None),
-    _nested(
-        LMSState,
-        lambda x: (x.coef, vars(x)["_watch"]),
-        lambda coef, watch=None: LMSState(coef, watch),
-    ),
+    _nested(LMSState, lambda x: (x.coef, vars(x)["_watch"]), _lms_state),
     _flat(FitResult, stderr=None, scored=None, regression=None),
     _flat(Diagnostics, calibration=None),
     _nested(QR, lambda qr: (qr.mean, *qr.triangle, qr.floor, qr.age, qr.excitation, qr.lost), _qr),
@@ -225,13 +251,7 @@ _KINDS = [
         _statistic,
     ),
     _nested(RLSState, _rls_entries, _rls_state),
-    _nested(
-        results.KalmanState,
-        lambda state: (*carry_of(state)[:2], state.memory, state.ok, carry_of(state).streaks),
-        lambda belief, started, memory=None, ok=None, streaks=None: results.KalmanState(
-            Carry(belief, started, streaks=streaks), memory, ok=_ok(ok, started)
-        ),
-    ),
+    _nested(results.KalmanState, _kalman_entries, _kalman_state),
 ]
 #: By the name in the file. A class that is renamed keeps its key.
 KINDS: dict[str, Kind] = {kind.cls.__name__: kind for kind in _KINDS}

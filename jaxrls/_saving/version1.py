@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 
 from .._base.held import Held, held_like, release
-from . import version2
+from . import float32, version2
 from .schema import KINDS, NAMES
 
 _RESULT = "prediction error variance scored standardized_error loglik_terms identified loglik ok"
@@ -128,7 +128,7 @@ def _fill(like: Any, path: str, unused: dict[str, Any]) -> Any:
         if name in version2.FORMS:
             belief = KINDS[name].complete(entries | {"start": None})
             return version2.with_start(belief, entries["diffuse"])
-        return KINDS[name].complete(entries)
+        return float32.migrated(KINDS[name].complete(entries))
     if jax.tree_util.all_leaves([like]):
         if eqx.is_array(like) and path not in unused:
             raise ValueError(f"it holds nothing at {path}, but like has an array there.")

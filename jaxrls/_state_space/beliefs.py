@@ -6,13 +6,32 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._base import ArrayLike, Record, as_matrix, as_numbers, check_covariance, checks, common_dtype
+from .._base import (
+    ArrayLike,
+    Record,
+    as_matrix,
+    as_numbers,
+    check_covariance,
+    checks,
+    common_dtype,
+    diagonal,
+    eps,
+    precise,
+)
+from .._base.boundary import as_results
 from .._base.parameters import Learnable, parameter, unwrap
-from .._execution import compiled, on_host_if_small
+from .._execution import on_host_if_small
 from .._filtering.gaussian import Gaussian, check_gaussian, needs_inverse, to_belief
+from .._filtering.working import at_working_precision
 from .._math.belief import measure
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
-from .._math.numerics import hermitian
+from .._math.numerics import abs2, hermitian
+
+BROKEN = "y contradicts what the belief takes for certain, or the arithmetic broke down"
+STALLS = (
+    "its updates are too small for the last digit of a Gaussian's mean. Subtract the data's level,"
+    " or use Kalman.step, whose state keeps more digits"
+)
 
 
 class Innovation(Record):
@@ -23,7 +42,8 @@ class Innovation(Record):
         variance: The covariance of that error.
         gain: K, which turns the error into the change of the mean.
         loglik: The log-density of the measurement.
-        ok: False if an argument was invalid or the arithmetic broke down.
+        ok: False if an argument was invalid, the arithmetic broke down, or a usual update is too
+            small for the last digit of the new `Gaussian`'s mean.
     """
 
     error: Inexact[Array, "*m"]
@@ -102,9 +122,8 @@ def update(
     valid = checks.not_infinite("observation", H) & checks.not_infinite("y", y)
     valid &= check_covariance("observation_cov", R, definite=needs_inverse(form))
     valid &= check_gaussian("belief's", belief, needs_inverse(form))
-    moments, innovation = _update(belief, H, y, R, valid, form)
-    cause = "y contradicts what the belief takes for certain, or the arithmetic broke down"
-    return moments.as_gaussian(), checks.heard(innovation, lambda: cause)
+    moments, innovation, stalls = _update(belief, H, y, R, valid, form)
+    return moments.as_gaussian(), checks.heard(innovation, lambda: STALLS if stalls else BROKEN)
 
 
 class _Moments(NamedTuple):
@@ -133,6 +152,17 @@ def _given(belief: Any) -> Gaussian:
     return unwrap(belief)
 
 
+class _Given(NamedTuple):
+    """A belief and a covariance, by the names that a model has for them."""
+
+    prior: Any
+    noise_cov: Array
+
+
+def _working(belief: Gaussian, cov: Array) -> _Given:
+    return at_working_precision(_Given(belief, cov), whole=False)
+
+
 def _moments(belief: CovarianceForm, valid: checks.Flag) -> _Moments:
     seen = belief.moments()[1] != 0
     expressible = seen.any(axis=0).sum() >= seen.any(axis=1).sum()
@@ -141,9 +171,9 @@ def _moments(belief: CovarianceForm, valid: checks.Flag) -> _Moments:
     return _Moments(Gaussian(mean, cov), expressible)
 
 
-@compiled
+@precise
 def _predict(belief: Any, F: Array, Q: Array, valid: checks.Flag) -> _Moments:
-    dtype = common_dtype(belief, F, Q)
+    dtype, (belief, Q) = common_dtype(belief, F, Q), _working(belief, Q)
     n = max((belief.mean.shape + belief.cov.shape or F.shape or (1,))[:1])
     if jnp.atleast_2d(F).shape != (n, n):
         raise checks.wrong_shape("transition", f"have shape ({n}, {n}), to match belief", F.shape)
@@ -153,11 +183,11 @@ def _predict(belief: Any, F: Array, Q: Array, valid: checks.Flag) -> _Moments:
     return _moments(before.predict(F, Q, F @ before.mean, jnp.zeros(n, dtype)), valid)
 
 
-@functools.partial(compiled, static=["form"])
+@functools.partial(precise, static=["form"])
 def _update(
     belief: Any, H: Array, y: Array, R: Array, valid: checks.Flag, form: str
-) -> tuple[_Moments, Innovation]:
-    dtype = common_dtype(belief, H, y, R)
+) -> tuple[_Moments, Innovation, Bool[Array, ""]]:
+    dtype, (belief, R) = common_dtype(belief, H, y, R), _working(belief, R)
     n = (belief.mean.shape + belief.cov.shape or H.shape[-1:] or (1,))[0]
     if y.ndim > 1 or jnp.atleast_2d(H).shape != (y.size, n):
         raise ValueError(
@@ -170,11 +200,22 @@ def _update(
     after, correction = before.update(seen)
     moments = _moments(after, valid)
     ok = valid & moments.expressible & correction.ok & after.ok & jnp.isfinite(after.mean).all()
+    stalls = _stalls(before, after)
     innovation = Innovation(
         error=jnp.where(seen.present, seen.y - seen.H @ before.mean, jnp.nan).reshape(y.shape),
         variance=correction.variance if y.ndim else correction.variance[0, 0].real,
         gain=correction.gain.reshape(n, *y.shape),
         loglik=jnp.where(ok, correction.loglik.sum(), jnp.nan),
-        ok=ok,
+        ok=ok & ~stalls,
     )
-    return moments, innovation
+    return moments, innovation, stalls
+
+
+def _stalls(before: CovarianceForm, after: CovarianceForm) -> Bool[Array, ""]:
+    """Whether a mean's usual move is lost in its rounding, which soon matters beside its spread.
+
+    The variance of that move is what the update takes from the belief's.
+    """
+    rounding = abs2(eps(as_results(after.mean)) / 4 * after.mean)
+    old, new = diagonal(before.cov), diagonal(after.cov)
+    return jnp.any((old > (1 + 1e-9) * new) & (old - new < rounding) & (new < 1e7 * rounding))

@@ -14,12 +14,13 @@ from .._base import (
     checks,
     common_dtype,
     per_step,
+    precise,
     unwrap,
 )
 from .._base.arrays import weakly_typed
 from .._base.labels import labelled, of_tables
 from .._base.per_step import entries, entry_shape
-from .._execution import compiled, on_host_if_small, scan, staged
+from .._execution import on_host_if_small, scan, staged
 from .._math.exponential import integrate
 from .._math.numerics import hermitian
 
@@ -91,7 +92,7 @@ def _check(A: Any, Q: Any, dt: Any, B: Any) -> checks.Flag:
     return valid & per_step.check_covariance("process_cov", Q)
 
 
-@compiled
+@precise
 def _discretize(given: tuple, valid: checks.Flag) -> Discretized:
     dtype = common_dtype(given)
 

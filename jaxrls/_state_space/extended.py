@@ -30,6 +30,7 @@ class ExtendedKalman(Nonlinear):
         robust: Likewise.
         angles: Likewise.
         state_angles: Likewise.
+        precision: Likewise.
 
     Raises:
         ValueError: If `prior` is `None` or has an infinite variance, Q or R is not a covariance, Q

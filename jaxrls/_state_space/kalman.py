@@ -4,7 +4,17 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._base import Value, Varying, checks, per_step, unwrap
+from .._base import (
+    Samples,
+    Value,
+    Varying,
+    WorkingPrecision,
+    as_precision,
+    checks,
+    eps_of,
+    per_step,
+    unwrap,
+)
 from .._filtering.gaussian import Gaussian, as_prior, may_be_diffuse
 from .._filtering.rule import Rule, as_rule
 from .._math.forms import COVARIANCE_FORMS
@@ -40,12 +50,14 @@ class Kalman(StateSpace):
         angles: The indices of the measurement's components that are angles, in radians. Their
             errors are taken the short way round the circle.
         state_angles: Those of the states that are. They are reported in (−π, π].
+        precision: `"float32"` or `"float64"`, to work in. By default it is float64, or float32 on a
+            device that is neither a CPU nor a GPU. It does not change the type of the results.
 
     Raises:
         ValueError: If the shapes disagree, a matrix is not finite, Q or R is not a covariance,
-            `form` or `first_step` is unknown, an index of an angle is out of range, or the form is
-            `"information"` and R or the prior is singular. A `PerStep` H may hold NaN, for a
-            missing component.
+            `form`, `first_step` or `precision` is unknown, an index of an angle is out of range, or
+            the form is `"information"` and R or the prior is singular. A `PerStep` H may hold NaN,
+            for a missing component.
         TypeError: If `prior` is not a `Gaussian`, `robust` is not a rule, or the angles are not
             given by index.
 
@@ -69,6 +81,7 @@ class Kalman(StateSpace):
     robust: Rule | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_angles: tuple[int, ...] = eqx.field(static=True)
+    precision: WorkingPrecision = eqx.field(static=True)
     _diffuse: bool = eqx.field(static=True)
 
     def __init__(
@@ -86,6 +99,7 @@ class Kalman(StateSpace):
         robust: Rule | None = None,
         angles: Indices = (),
         state_angles: Indices = (),
+        precision: WorkingPrecision = None,
     ):
         self.transition = per_step.varying("transition", transition)
         self.observation = per_step.varying("observation", observation)
@@ -99,6 +113,7 @@ class Kalman(StateSpace):
         self.robust = as_rule(robust)
         self.angles = as_indices("angles", angles)
         self.state_angles = as_indices("state_angles", state_angles)
+        self.precision = as_precision(precision)
         self._diffuse = may_be_diffuse(prior)
         unwrap(self)._stages().check()
 
@@ -124,6 +139,9 @@ class Kalman(StateSpace):
                 stable filter exists.
         """
         return steady_state(self)
+
+    def _regressor_eps(self, samples: Samples) -> float:
+        return eps_of((self.transition, self.observation))
 
     def _stages(self) -> LinearStages:
         F, H, B, D = self.transition, self.observation, self.control, self.feedthrough

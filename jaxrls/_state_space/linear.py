@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._base import Samples, check_size, checks, diagonal, replace, select
+from .._base import Samples, check_size, checks, diagonal, eps, replace, select
 from .._base.per_step import PerStep, entries, entry_shape
 from .._execution import Pattern, scan
 from .._filtering.innovation import Linearization
 from .._filtering.state import Carry
+from .._filtering.step import TOO_COLLINEAR, Doubts
 from .._math.circle import marks
-from .._math.diffuse import without_rounded_zeros
+from .._math.diffuse import seen_but_unknown, without_rounded_zeros
 from .._math.forms import CovarianceForm
 from .._math.numerics import outer
 from .._math.start import LONG_WAIT, NEVER
@@ -52,6 +53,9 @@ class LinearStages(StateSpaceStages):
         value = jnp.where(jnp.isfinite(H), H, 0) @ belief.mean + offset
         return Linearization(value, H, self.observation_cov(H, compact=True), offset)
 
+    def process_variances(self) -> Float[Array, " n"]:
+        return super().process_variances() / (1 if self.units is None else self.units**2)
+
     def start(self, state: Any, samples: Samples) -> Carry:
         carry = super().start(state, samples)
         wait = LONG_WAIT if isinstance(self.F, PerStep) else self.wait
@@ -59,6 +63,13 @@ class LinearStages(StateSpaceStages):
             return carry
         start = carry.belief.start.waiting(wait)
         return carry._replace(belief=replace(carry.belief, start=start))
+
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
+        found = super().final_doubts(first, last, samples, end)
+        if isinstance(self.H, PerStep) and eps(samples.y) > 1e-10 and len(samples.y) > 2 * self.n:
+            unknown = seen_but_unknown(entries(self.H), last.belief.moments()[1])
+            found[TOO_COLLINEAR] = unknown & (jnp.isfinite(samples.y).sum() > 2 * self.n)
+        return found
 
     def natural_units(self) -> Float[Array, " n"]:
         """For each state, a power of 1,024 of which one changes a measurement by roughly one.

@@ -304,7 +304,7 @@ class StateSpace(driver.Estimator):
             raise checks.wrong_shape("y", "be one sample", shape, "Use run for a series.")
         return sample, of_rows(y=y, inputs=inputs)
 
-    def _arrange(self, data: Samples, length: Any, dtype: DTypeLike) -> tuple[Samples, checks.Flag]:
+    def _arrange(self, data: Samples, length: Any) -> tuple[Samples, checks.Flag]:
         y, u = data.y, data.inputs
         if y.ndim not in (1, 2):
             must = "have shape (T,) or (T, m)"
@@ -313,8 +313,8 @@ class StateSpace(driver.Estimator):
             must = f"have a row for each of the {len(y)} samples"
             raise checks.wrong_shape("inputs", must, u.shape)
         layout = Layout(y.shape[1:], vector=y.ndim == 2)
-        y = until(length, y if layout.vector else y[:, None], jnp.nan).astype(dtype)
-        u = None if u is None else until(length, u, 0).astype(dtype)
+        y = until(length, y if layout.vector else y[:, None], jnp.nan)
+        u = None if u is None else until(length, u, 0)
         return Samples(y, u, None, layout), u is None or _check_inputs("inputs", u)
 
     def _ahead(self, regressors: Any, steps: int) -> "StateSpace":

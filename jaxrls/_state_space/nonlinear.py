@@ -8,7 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import Samples, Value, Varying, as_read, checks, function, per_step, release, unwrap
+from .._base import (
+    Samples,
+    Value,
+    Varying,
+    WorkingPrecision,
+    as_precision,
+    as_read,
+    checks,
+    function,
+    per_step,
+    release,
+    unwrap,
+)
 from .._filtering.driver import stages_of
 from .._filtering.gaussian import Gaussian, as_prior
 from .._filtering.innovation import Linearization, PendingInnovation
@@ -33,6 +45,7 @@ class Nonlinear(StateSpace):
     robust: Rule | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_angles: tuple[int, ...] = eqx.field(static=True)
+    precision: WorkingPrecision = eqx.field(static=True)
     _shown = ("transition", "observation")
 
     def __init__(
@@ -48,6 +61,7 @@ class Nonlinear(StateSpace):
         robust: Rule | None = None,
         angles: Indices = (),
         state_angles: Indices = (),
+        precision: WorkingPrecision = None,
     ):
         if as_prior(prior) is None:
             must = "be Gaussian(mean, cov), to have a point to linearise at"
@@ -62,6 +76,7 @@ class Nonlinear(StateSpace):
         self.robust = as_rule(robust)
         self.angles = as_indices("angles", angles)
         self.state_angles = as_indices("state_angles", state_angles)
+        self.precision = as_precision(precision)
         stages_of(unwrap(self)).check()
 
     @property

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._base import Samples, checks, diagonal, eps, per_step, replace, select
+from .._base import Samples, checks, diagonal, eps, per_step, precise, replace, select
 from .._base.arrays import Tree
-from .._execution import compiled, when
+from .._execution import when
 from .._filtering import driver
 from .._filtering.loops import Job, Report, Sweep, one_by_one, through_start, through_time
 from .._filtering.step import Step, filter_step
@@ -27,16 +27,21 @@ from .linear import LinearStages, SteadyStages
 from .stages import certain
 
 
-@functools.partial(compiled, static=["keep"])
+@functools.partial(precise, static=["keep"])
 def run(model: Any, state: Any, data: Samples, length: Any, keep: tuple) -> tuple[Any, checks.Flag]:
     """The result, and whether H Q Hᴴ + R was invertible."""
-    job, _, _, invertible = _in_parallel(driver.prepare(model, state, data, length, keep))
-    return driver.result(model, job, driver.sweep), invertible
+    with driver.prepared(model, state, data, length, keep) as job:
+        job, _, _, invertible = _in_parallel(job)
+        return driver.result(model, job, driver.sweep), invertible
 
 
-@compiled
+@precise
 def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
-    job = smoother.prepared(driver.prepare(model, None, data, None))
+    with driver.prepared(model, None, data, None) as job:
+        return _smooth(smoother.prepared(job))
+
+
+def _smooth(job: Job) -> tuple[Any, checks.Flag]:
     job, elements, exists, invertible = _in_parallel(job)
     filtered = driver.sweep(job, smoother.Filtered.of)
     beliefs = filtered.reports.in_hindsight(job.end).belief
@@ -55,7 +60,8 @@ def smooth(model: Any, data: Samples) -> tuple[Any, checks.Flag]:
     trusted = accurate.all() & exists[1:].all() & jnp.isfinite(z).all()
     in_sequence = functools.partial(smoother.look_back, job, filtered.reports, lambda _, x, __: x)
     later, J = when(~trusted, lambda: (in_sequence(), jnp.zeros_like(J)), lambda: (later, J))
-    moments = jax.vmap(smoother.smoothed)(beliefs, later, filtered.reports.later_pins(), J)
+    each = functools.partial(smoother.reported, job)
+    moments = jax.vmap(each)(beliefs, later, filtered.reports.later_pins(), J)
     return smoother.result(job, filtered, *moments), invertible
 
 
@@ -106,11 +112,14 @@ def _all_at_once(elements: Element, job: Job, report: Report) -> Sweep:
         step = filter_step(per_step.with_row(job.stages, varying), carry, sample)
         counts, agrees = (t >= count) & (t < end), _agrees(step, totals.b[t], totals.C[t])
         step = step._replace(carry=select(t < end, step.carry, carry))
+        swallowed = jnp.where(counts, step.correction.swallowed, 0)
         loglik = jnp.where(counts, step.correction.loglik.sum(), 0)
-        return step.carry, report(step), loglik, ~counts | (step.ok & agrees)
+        return step.carry, report(step), (loglik, swallowed), ~counts | (step.ok & agrees)
 
-    carries, reports, loglik, sound = jax.vmap(one)(time, per_step.rows_of(job.stages), job.samples)
+    rows = time, per_step.rows_of(job.stages), job.samples
+    carries, reports, (loglik, swallowed), sound = jax.vmap(one)(*rows)
     carry = jax.tree.map(lambda x: x[-1], carries)
+    carry = carry._replace(swallowed=head.carry.swallowed + swallowed.sum())
     carry = carry._replace(belief=replace(carry.belief, start=first.start))
     carry = select(count < end, carry, head.carry)
     reports = jax.vmap(select)(time < count, head.reports, reports)

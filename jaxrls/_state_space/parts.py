@@ -12,7 +12,20 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base import as_matrix, check_size, checks, diagonal_matrix, per_step, polynomials, unwrap
+from .._base import (
+    as_matrix,
+    at_precision,
+    check_size,
+    checks,
+    common_dtype,
+    diagonal_matrix,
+    per_step,
+    polynomials,
+    precise,
+    replace,
+    unwrap,
+)
+from .._base.digits import KeepsDigits, encoded, has_digits, without_digits
 from .._base.parameters import Checked, Positive
 from .._math.numerics import divide, stationary_cov
 
@@ -50,6 +63,7 @@ def block_of(part: Part) -> Block:
 def shapes_of(part: Part) -> Block:
     """The shapes of its matrices. They are traced once for each kind and size of part."""
 
+    part = without_digits(part) if has_digits(part) else part
     arguments, structure = jax.tree.flatten(part, lambda x: x is not part and x is not None)
     # Most are `Positive`, whose shape shows without unwrapping.
     plain = (jax.tree.leaves(x)[0] if isinstance(x, Positive) else unwrap(x) for x in arguments)
@@ -61,9 +75,9 @@ def _shapes(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Block:
     return jax.eval_shape(lambda: block_of(structure.unflatten(map(jnp.zeros, shapes))))
 
 
-@jax.jit
+@precise
 def start_of(part: Part) -> Float[Array, "n n"] | None:
-    return part._start()
+    return at_precision(part, common_dtype())._start()
 
 
 def has_season(part: Part) -> bool:
@@ -189,10 +203,17 @@ class Autoregression(Part):
         return valid & checks.not_negative("variance", self.variance)
 
 
-class Regression(Part):
+class Regression(Part, KeepsDigits):
     X: Array
     variance: Array
     _enters = {"X": "H", "variance": "Q"}
+    _unrounded = ("X",)
+
+    def _encoded(self, field: Any) -> Any:
+        """They have a row for each step, if X has."""
+        if isinstance(field, per_step.PerStep):
+            return replace(field, array=encoded(field, 1))
+        return encoded(field, 0)
 
     def _block(self) -> Block:
         H = jnp.atleast_1d(self.X)

@@ -3,23 +3,46 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._base import PerStep, as_array, checks, is_concrete, per_step, replace, unwrap
-from .._base.labels import labelled, labels_of, of_tables
+from .._base import (
+    PerStep,
+    as_array,
+    as_numbers,
+    checks,
+    eps,
+    is_concrete,
+    per_step,
+    replace,
+    unwrap,
+)
+from .._base.digits import encoded, rounded
+from .._base.labels import Labels, labelled, labels_of, of_tables
 from .arima import Arima
 from .parts import Level, Part, Regression, shapes_of
 
 
-def as_rows(name: str, X: Any) -> Any:
-    return X if isinstance(X, PerStep) else labelled(PerStep(as_array(name, X)), of_tables(X=X))
+def regression_on(X: Any, variance: Any, name: str, labels: Labels | None = None) -> Regression:
+    """A regression part with these rows. Where JAX stores them rounded, it keeps their digits."""
+    if isinstance(X, PerStep):
+        return Regression(name, X, variance)  # type: ignore[arg-type]
+    rows, digits = as_numbers("X", X), None
+    if (
+        isinstance(rows, np.ndarray)
+        and rows.ndim
+        and eps(rows) < 1e-10
+        and not jax.enable_x64.value
+    ):
+        rows, digits = rounded(rows, np.float32), (PerStep(encoded(rows, 1)),)
+    steps: Any = labelled(PerStep(rows), labels or of_tables(X=X))
+    return Regression(name, steps, variance, _digits=digits)
 
 
-def with_regression(model: Any, X: Any) -> Any:
+def with_regression(model: Any, X: Any, labels: Labels | None = None) -> Any:
     """A structural model with one more part, whatever options it has: fixed coefficients of X."""
-    return replace(
-        model, parts=(*model.parts, Regression("regression", as_rows("X", X), as_array("", 0.0)))
-    )
+    part = regression_on(X, as_array("", 0.0), "regression", labels)
+    return replace(model, parts=(*model.parts, part))
 
 
 def columns_of(rows: Any) -> tuple[str, ...]:
@@ -69,17 +92,18 @@ def with_rows(parts: Sequence[Part], regressors: Any, steps: int) -> tuple[Part,
 
 
 def _with_rows(part: Regression, X: Any, steps: int, name: str) -> Regression:
-    rows, entry = as_rows(name, X), per_step.entry_shape(unwrap(part.X))
+    rows = X if isinstance(X, PerStep) else of_tables(X=X)
     old, new = list(columns_of(part.X)), list(columns_of(rows))
     if old and new and old != new:
         fix = f"Pass frame[{old}], or .to_numpy() to take them by position."
         raise checks.wrong(name, f"have the columns {old}", new, fix)
-    array = per_step.entries(unwrap(rows))
-    if (len(array), array.shape[1:] or (1,)) != (steps, entry or (1,)):
+    array = per_step.entries(unwrap(X)) if isinstance(X, PerStep) else as_numbers(name, X)
+    entry, shape = per_step.entry_shape(unwrap(part.X)), np.shape(array)
+    if (shape[:1], shape[1:] or (1,)) != ((steps,), entry or (1,)):
         must = f"have shape {(steps, *entry)}, with a row for each step"
-        raise checks.wrong_shape(name, must, array.shape)
+        raise checks.wrong_shape(name, must, shape)
     checks.not_infinite(name, array)
     if is_concrete(array) and len(gaps := np.argwhere(np.isnan(array))):
         checks.warn(f"{name} has NaN in row {gaps[0, 0]}, so that step's prediction is NaN.")
     known = labels_of(rows) if new else labels_of(part.X)._replace(index=labels_of(rows).index)
-    return replace(part, X=labelled(PerStep(array), known))
+    return regression_on(array, part.variance, part.name, known)

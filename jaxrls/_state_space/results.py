@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base import at_precision, common_dtype, precise
 from .._execution import over_batch
 from .._filtering.result import Result
-from .._filtering.state import State
+from .._filtering.state import State, carry_of
 from .._tables.columns import Path, columns, deviations
 from .._tables.frames import Tabular
 
@@ -29,12 +30,18 @@ class KalmanState(State):
     @property
     def cov(self) -> Inexact[Array, "n n"]:
         """Its covariance, with `inf` on the diagonal for the states still unknown."""
-        return over_batch(lambda belief: belief.cov, self._carry.belief, self._carry.started.ndim)
+        return _cov(self)
 
     @property
     def identified(self) -> Bool[Array, ""]:
         """Whether every state has a finite variance."""
         return jnp.broadcast_to(self._carry.belief.identified, self._carry.started.shape)
+
+
+@precise
+def _cov(state: KalmanState) -> Inexact[Array, "n n"]:
+    carry = at_precision(carry_of(state), common_dtype())
+    return over_batch(lambda belief: belief.cov, carry.belief, carry.started.ndim)
 
 
 class KalmanResult(Result):

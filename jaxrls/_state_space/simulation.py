@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base import Samples, as_matrix, per_step, select, unwrap
-from .._execution import compiled, scan, staged
+from .._base import Samples, as_matrix, common_dtype, per_step, precise, select, unwrap
+from .._execution import scan, staged
 from .._filtering import driver
 from .._filtering.loops import Job
 from .._math.circle import wrap
@@ -18,20 +18,20 @@ from .smoother import standard_noise
 from .stages import certain
 
 
-@functools.partial(compiled, static=["steps"])
+@functools.partial(precise, static=["steps"])
 def forecast(model: Any, state: KalmanState, steps: int, inputs: Any) -> KalmanResult:
     return driver.run(model, state, missing(model, state, steps, inputs), None, ())
 
 
-@functools.partial(compiled, static=["steps"])
+@functools.partial(precise, static=["steps"])
 def sample(
     model: Any, state: Any, key: PRNGKeyArray, steps: int, inputs: Any
 ) -> tuple[Sample, Any, Any]:
     """A simulated series; whether it had a finite covariance to start from; and if it was valid."""
     data = missing(model, state, steps, inputs)
-    job = driver.prepare(model, state, data, None)
-    belief, (z, w, v) = job.carry.belief, standard_noise(key, job)
-    paths = staged(_simulate)(job, belief.mean + square_root(belief.moments()[0]) @ z, w, v)
+    with driver.prepared(model, state, data, None) as job:
+        belief, (z, w, v) = job.carry.belief, standard_noise(key, job)
+        paths = staged(_simulate)(job, belief.mean + square_root(belief.moments()[0]) @ z, w, v)
     states, observations = (jnp.where(job.valid & belief.identified, x, jnp.nan) for x in paths)
     return Sample(states, observations.reshape(data.y.shape)), belief.identified, job.valid
 
@@ -60,6 +60,6 @@ def _simulate(job: Job, x: Array, w: Array, v: Array) -> Sample:
 def missing(model: Any, state: KalmanState | None, steps: int, inputs: Any) -> Samples:
     """A series of `steps` samples, none of them present."""
     x = (model.init() if state is None else state).mean
-    u = None if inputs is None else jnp.zeros(inputs.shape[1:], inputs.dtype)
+    u = None if inputs is None else jnp.zeros(inputs.shape[1:], common_dtype(inputs))
     shape = driver.stages_of(unwrap(model)).measurement_shape(x, u)
     return Samples(jnp.full((steps, *shape), jnp.nan), inputs)

@@ -12,8 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from .._base import Padding, PerStep, Samples, as_matrix, diagonal, eps, per_step, replace, until
-from .._execution import compiled, scan, seldom, staged, when
+from .._base import (
+    Padding,
+    PerStep,
+    Samples,
+    as_matrix,
+    diagonal,
+    eps,
+    per_step,
+    precise,
+    replace,
+    until,
+)
+from .._base.boundary import as_results
+from .._execution import scan, seldom, staged, when
 from .._filtering import driver
 from .._filtering.loops import Job, Sweep, through_time
 from .._filtering.step import Step
@@ -71,15 +83,15 @@ class Filtered(NamedTuple):
         return self._replace(belief=replace(self.belief, start=start))
 
 
-@functools.partial(compiled, static=["lag"])
+@functools.partial(precise, static=["lag"])
 def smooth(
     model: Any, state: None, data: Samples, padding: Padding | None, lag: int | None
 ) -> SmoothResult:
-    job = prepared(driver.prepare(model, state, data, padding))
-    return staged(functools.partial(_both_ways, lag=lag), brief=job.brief)(job)
+    with driver.prepared(model, state, data, padding) as job:
+        return driver.staged_jobs(functools.partial(_both_ways, lag=lag), prepared(job))
 
 
-@compiled
+@precise
 def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> SmoothResult:
     """A result whose `mean` is a random path, and which has no `cov`.
 
@@ -94,8 +106,8 @@ def sample_posterior(model: Any, key: PRNGKeyArray, data: Samples) -> SmoothResu
         path = wrap(out.mean, job.stages.state_angles)
         return replace(out, mean=jnp.where(known, path, jnp.nan), cov=None)
 
-    job = driver.prepare(model, None, data, None)
-    return draw(job, *standard_noise(key, job))
+    with driver.prepared(model, None, data, None) as job:
+        return draw(job, *standard_noise(key, job))
 
 
 def standard_noise(key: PRNGKeyArray, job: Job) -> list[Array]:
@@ -185,10 +197,16 @@ def result(
     job: Job, filtered: Sweep, mean: Array, cov: Array, sound: Bool[Array, " T"]
 ) -> SmoothResult:
     ok = filtered.ok & until(job.count, sound, True).all()
-    if (units := getattr(job.stages, "units", None)) is not None:
-        mean, cov = mean * units[None], cov * outer(units, units)[None]
-    mean, loglik = wrap(mean, job.stages.state_angles), jnp.where(ok, filtered.loglik, jnp.nan)
+    loglik = jnp.where(ok, filtered.loglik, jnp.nan)
     return SmoothResult(mean, cov, loglik, ok, filtered.reports.weight)
+
+
+def reported(job: Job, *given: Any) -> tuple[Array, Array, Array]:
+    """`smoothed`, in the model's own units and the type of the results."""
+    mean, cov, sound = smoothed(*given)
+    if (units := getattr(job.stages, "units", None)) is not None:
+        mean, cov = mean * units, cov * outer(units, units)
+    return as_results((wrap(mean, job.stages.state_angles), cov, sound))
 
 
 def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, ScalarUpdate]:
@@ -209,7 +227,7 @@ def _updated(belief: CovarianceForm, later: Measurement) -> tuple[Array, Array, 
 def _both_ways(job: Job, lag: int | None = None) -> SmoothResult:
     filtered = driver.sweep(job, Filtered.of)
     rows = filtered.reports.in_hindsight(job.end, lag)
-    return result(job, filtered, *look_back(job, rows, smoothed, lag))
+    return result(job, filtered, *look_back(job, rows, functools.partial(reported, job), lag))
 
 
 def _ahead(rows: Array, lag: int | None, last: Array) -> Array:

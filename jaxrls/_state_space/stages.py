@@ -5,19 +5,42 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._base import Layout, Samples, as_matrix, check_size, checks, per_step, select
+from .._base import (
+    Layout,
+    Samples,
+    as_matrix,
+    at_precision,
+    check_size,
+    checks,
+    diagonal,
+    eps,
+    per_step,
+    select,
+)
 from .._filtering.gaussian import check_gaussian, needs_inverse, to_belief
 from .._filtering.innovation import Linearization, PendingInnovation
 from .._filtering.rule import warn_if_powerless
 from .._filtering.state import Carry, carry_of
-from .._filtering.step import Doubts, Stages, Step
+from .._filtering.step import CANCELLED, Doubts, Stages, Step
+from .._math.belief import Correction, Measurement
 from .._math.circle import wrap
 from .._math.forms import COVARIANCE_FORMS, CovarianceForm, Joseph
 from .._math.numerics import hermitian
 from .angles import check_indices, from_wrapped, nearest, wrapped
 from .results import KalmanState
+
+#: A filter is not ok once rounding has swallowed this much of what it should have learned.
+MOST_SWALLOWED = 0.1
+SWALLOWED = (
+    "its updates are too small for the last digit of the estimate. Subtract the data's level, or"
+    ' use precision="float64"'
+)
+BLURRED = (
+    'float32 cannot tell which samples identify the state. Use precision="float64", or a prior'
+)
+INFINITE = "y holds an infinity, where NaN marks what is missing"
 
 
 class StateSpaceStages(Stages):
@@ -66,6 +89,11 @@ class StateSpaceStages(Stages):
         """Q as a matrix that goes with F."""
         return as_matrix("process_cov", self.Q, len(F)).astype(F.dtype)
 
+    def process_variances(self) -> Float[Array, " n"]:
+        """The diagonal of Q, in the units of the belief."""
+        Q = as_matrix("process_cov", self.Q, self.n, compact=True)
+        return diagonal(Q) if Q.ndim == 2 else Q.real
+
     def observation_cov(self, H: Array, compact: bool = False) -> Array:
         """R as a matrix that goes with H, or if `compact` and it can be, as its diagonal."""
         return as_matrix("observation_cov", self.R, len(H), compact=compact).astype(H.dtype)
@@ -90,9 +118,12 @@ class StateSpaceStages(Stages):
         form, n, dtype = COVARIANCE_FORMS[self.form], self.n, samples.y.dtype
         if state is None:
             belief = to_belief(form, self.prior, (n,), dtype, self.diffuse)
-            carry = Carry(belief, started=jnp.array(False))
+            carry = Carry(
+                belief, started=jnp.array(False), swallowed=jnp.zeros((), samples.y.real.dtype)
+            )
         elif state.mean.shape == (n,):
-            carry = carry_of(state)._replace(belief=form.like(carry_of(state).belief, dtype))
+            carry = at_precision(carry_of(state), dtype)
+            carry = carry._replace(belief=form.like(carry.belief, dtype))
         else:
             raise ValueError(
                 f"state has a mean of shape {state.mean.shape}, but the model has {n} states."
@@ -127,14 +158,26 @@ class StateSpaceStages(Stages):
     ) -> PendingInnovation:
         return nearest(super().innovation(belief, observation, sample), belief, self.angles)
 
-    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
-        return {"y holds an infinity, where NaN marks what is missing": jnp.isinf(samples.y).any()}
+    def condition(self, carry: Carry, measurement: Measurement) -> tuple[Carry, Correction]:
+        carry, correction = super().condition(carry, measurement)
+        return carry._replace(swallowed=carry.swallowed + correction.swallowed), correction
 
-    def report(self, step: Step, layout: Layout) -> dict[str, Array]:
+    def doubts(self, step: Step) -> Doubts:
+        belief, H = step.carry.belief, step.innovation.observed.H
+        refill = self.process_variances()
+        found = {CANCELLED: belief.has_cancelled(step.predicted, H, step.correction.exact, refill)}
+        if eps(H) > 1e-10:
+            found[BLURRED] = belief.starting & (belief.start is not None and belief.start.blurred)
+        return found
+
+    def final_doubts(self, first: Carry, last: Carry, samples: Samples, end: Any) -> Doubts:
+        return {INFINITE: jnp.isinf(samples.y).any(), SWALLOWED: last.swallowed > MOST_SWALLOWED}
+
+    def report(self, step: Step, layout: Layout) -> dict[str, Any]:
         before, after = (wrapped(x, self.state_angles) for x in (step.predicted, step.carry.belief))
         row = super().report(step, layout)
         row["prediction"] = wrap(row["prediction"].ravel(), self.angles).reshape(layout.shape)
-        predicted = {"predicted_mean": before.mean, "predicted_cov": hermitian(before.cov)}
+        predicted = {"predicted_mean": before.mean, "predicted_cov": lambda: hermitian(before.cov)}
         return {**row, "mean": after.mean, "cov": after.cov, **predicted}
 
     def finite(self, carry: Carry) -> Bool[Array, ""]:

@@ -6,11 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._base import ArrayLike, as_matrix, at_precision, checks, common_dtype, per_step, unwrap
+from .._base import (
+    ArrayLike,
+    Samples,
+    WorkingPrecision,
+    as_matrix,
+    checks,
+    common_dtype,
+    per_step,
+    precise,
+    unwrap,
+)
+from .._base.boundary import precision_of
 from .._base.keywords import Place
 from .._base.labels import Labels
-from .._execution import compiled
 from .._filtering.driver import keywords_of, names_in, stages_of
+from .._filtering.working import at_working_precision
 from .._math import riccati
 from .linear import SteadyStages
 from .model import StateSpace
@@ -27,6 +38,11 @@ class SteadyKalman(StateSpace):
     predicted_cov: Inexact[Array, "n n"]
     ok: Bool[Array, ""]
 
+    @property
+    def precision(self) -> WorkingPrecision:
+        """That of its `model`."""
+        return precision_of(self.model)
+
     def forecast(
         self,
         state: KalmanState,
@@ -37,6 +53,9 @@ class SteadyKalman(StateSpace):
     ) -> KalmanResult:
         """The model's forecast, whose covariance grows."""
         return self.model.forecast(state, steps, inputs, regressors=regressors)
+
+    def _regressor_eps(self, samples: Samples) -> float | tuple[float, ...]:
+        return self.model._regressor_eps(samples)
 
     def _has_season(self) -> bool:
         return self.model._has_season()
@@ -56,7 +75,7 @@ class SteadyKalman(StateSpace):
 
 
 def steady_state(model: Any) -> SteadyKalman:
-    model = unwrap(model)
+    given, model = model, unwrap(model)
     matrices = model.transition, model.observation, model.process_cov, model.observation_cov
     if per_step.rows_of(matrices):
         need = "steady_state needs constant matrices"
@@ -64,7 +83,7 @@ def steady_state(model: Any) -> SteadyKalman:
     if model.robust is not None:
         need = "A robust rule changes the gain with each sample, so it has no steady state"
         raise ValueError(f"{need}. Use run, or leave robust out.")
-    steady = SteadyKalman(model, *_solve(model))
+    steady = SteadyKalman(model, *_solve(given))
     checks.refuse_unless(
         steady.ok,
         "The model has no stable steady state: a state that does not decay is either hidden from"
@@ -74,10 +93,9 @@ def steady_state(model: Any) -> SteadyKalman:
     return steady
 
 
-@compiled
+@precise
 def _solve(model: StateSpace) -> riccati.SteadyState:
-    dtype = common_dtype(model)
-    stages = stages_of(at_precision(model, dtype))
+    dtype, stages = common_dtype(model), stages_of(at_working_precision(model))
     origin = certain(jnp.zeros(stages.n, dtype))
     (_, F, Q, *_), (_, H, R, *_) = stages.transition(origin, None), stages.observation(origin, None)
     K, cov, P, ok = riccati.solve(F, H, Q, as_matrix("observation_cov", R, len(H)))

@@ -85,6 +85,7 @@ def _steady(job: Job, report: Report) -> Sweep:
 
     steps: Any = jax.vmap(one)(scan(filter_mean, belief.mean, job.samples)[1], job.samples)
     end, K = jax.tree.map(lambda x: x[-1], (steps.carry, steps.correction.gain))
+    end = end._replace(swallowed=carry.swallowed + steps.correction.swallowed.sum())
     memory = _Steadiness(K, _alike(end.belief.P[None], belief.P))
     end = end._replace(belief=replace(end.belief, start=carry.belief.start), memory=memory)
     loglik, ok = steps.correction.loglik.sum(), jax.vmap(lambda step: step.ok)(steps).all()

@@ -14,11 +14,15 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._base import (
+    Samples,
+    WorkingPrecision,
     as_matrix,
+    as_precision,
     at_precision,
     checks,
     common_dtype,
     diagonal_matrix,
+    eps_of,
     per_step,
     replace,
 )
@@ -83,6 +87,7 @@ class Structural(StateSpace):
     robust: Rule | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_angles: tuple[int, ...] = eqx.field(static=True)
+    precision: WorkingPrecision = eqx.field(static=True)
     control: ClassVar[None] = None
     feedthrough: ClassVar[None] = None
     first_step: ClassVar[FirstStep] = "predict"
@@ -97,12 +102,14 @@ class Structural(StateSpace):
         robust: Rule | None = None,
         angles: Indices = (),
         state_angles: Indices = (),
+        precision: WorkingPrecision = None,
     ):
         self.parts, self._prior = tuple(parts), as_prior(prior)
         self.form = checks.choice("form", form, COVARIANCE_FORMS)
         self.robust = as_rule(robust)
         self.angles = as_indices("angles", angles)
         self.state_angles = as_indices("state_angles", state_angles)
+        self.precision = as_precision(precision)
         if len(self.parts) > 1:
             _check_sum(self.parts)
 
@@ -110,8 +117,9 @@ class Structural(StateSpace):
         if not isinstance(other, Structural):
             return NotImplemented
         for x in (self, other):
-            if x._prior or x.form != "joseph" or x.robust or x.angles or x.state_angles:
-                own = "prior or form, a rule or angles"
+            options = x._prior, x.robust, x.angles, x.state_angles, x.precision
+            if x.form != "joseph" or any(options):
+                own = "prior or form, a rule, angles or a precision"
                 fix = "Add first, and call using() on the sum."
                 raise ValueError(f"A model with its own {own} cannot be added to. {fix}")
         _check_sum(parts := self.parts + other.parts)
@@ -129,6 +137,7 @@ class Structural(StateSpace):
         robust: Rule | None = None,
         angles: Indices = None,
         state_angles: Indices = None,
+        precision: WorkingPrecision = None,
     ) -> "Structural":
         """The model with one prior in place of the parts' own, or with options of `Kalman`.
 
@@ -138,6 +147,7 @@ class Structural(StateSpace):
             robust: Likewise.
             angles: Likewise.
             state_angles: Likewise, in the order of `state_names`.
+            precision: Likewise.
 
         Returns:
             A new model with the same parts. What is left out stays as it was.
@@ -146,7 +156,13 @@ class Structural(StateSpace):
             ValueError: As for `Kalman`.
             TypeError: As for `Kalman`.
         """
-        given = {"form": form, "robust": robust, "angles": angles, "state_angles": state_angles}
+        given: dict = {
+            "form": form,
+            "robust": robust,
+            "angles": angles,
+            "state_angles": state_angles,
+        }
+        given["precision"] = precision
         how: dict = {name: getattr(self, name) if x is None else x for name, x in given.items()}
         model = Structural(self.parts, prior=prior or self._prior, **how)
         unwrap(model)._stages().check()
@@ -267,6 +283,13 @@ class Structural(StateSpace):
         how: dict = options_of(self) | {"wait": self._wait()}
         how["patterns"] = self._pattern("transition"), self._pattern("observation")
         return LinearStages(Q, R, self.prior, F, H, diffuse=True, valid=valid, **how)
+
+    def _regressor_eps(self, samples: Samples) -> tuple[float, ...]:
+        """A regression's rows are given. All else in F and H is worked out."""
+        own = (eps_of(part.X) if isinstance(part, Regression) else 0.0 for part in self.parts)
+        return tuple(
+            x for x, block in zip(own, self._shapes(), strict=True) for _ in range(len(block.F))
+        )
 
     def _names(self, labels: Labels) -> list[str]:
         return regressors.state_labels(self.parts, self.state_names)

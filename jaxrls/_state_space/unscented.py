@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import Learnable, Samples, Value, Varying, checks, is_concrete, parameter, unwrap
+from .._base import (
+    Learnable,
+    Samples,
+    Value,
+    Varying,
+    WorkingPrecision,
+    checks,
+    is_concrete,
+    parameter,
+    unwrap,
+)
 from .._filtering.gaussian import Gaussian
 from .._filtering.innovation import Linearization
 from .._filtering.rule import Rule
@@ -24,8 +34,8 @@ class UnscentedKalman(Nonlinear):
 
     It has the same methods. The 2n + 1 points lie α √(n + κ) columns of the lower Cholesky factor
     from the mean, and are drawn afresh for the update. They are drawn in as far as it takes to
-    keep them within 3 radians along `state_angles`. A state must be able to hold them: in float32,
-    keep its size below about 10,000 of its standard deviations, by a nearby origin.
+    keep them within 3 radians along `state_angles`. A state must be able to hold them: with
+    `precision="float32"`, keep its size below about 10,000 of its standard deviations.
 
     Args:
         transition: As for `ExtendedKalman`.
@@ -33,7 +43,7 @@ class UnscentedKalman(Nonlinear):
         process_cov: Q.
         observation_cov: R.
         prior: What is known at first. It must be finite, and may be singular.
-        alpha: The spread of the points. Below 0.037 in float32, or 0.00024 in float64, they would
+        alpha: The spread of the points. Below 0.00024, or 0.037 in float32 work, they would
             be lost in rounding, so that much is used instead.
         beta: More weight for the mean's point in the covariance. 2 suits a Gaussian.
         kappa: More spread, above −n.
@@ -42,6 +52,7 @@ class UnscentedKalman(Nonlinear):
         robust: Likewise.
         angles: Likewise.
         state_angles: Likewise.
+        precision: Likewise.
 
     Raises:
         ValueError: As for `ExtendedKalman`, and if `alpha` is not positive, `beta` is not finite,
@@ -79,11 +90,12 @@ class UnscentedKalman(Nonlinear):
         robust: Rule | None = None,
         angles: Indices = (),
         state_angles: Indices = (),
+        precision: WorkingPrecision = None,
     ):
         self.alpha, self.beta = parameter("alpha", alpha), parameter("beta", beta)
         self.kappa = parameter("kappa", kappa)
         how: dict = {"prior": prior, "form": form, "first_step": first_step, "robust": robust}
-        how |= {"angles": angles, "state_angles": state_angles}
+        how |= {"angles": angles, "state_angles": state_angles, "precision": precision}
         super().__init__(transition, observation, process_cov, observation_cov, **how)
         _warn_of_negative_weight(unwrap(self)._stages())
 

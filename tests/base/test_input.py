@@ -149,10 +149,10 @@ def test_ordinary_float64_passes_in_32_bit_mode():
         assert RLS(0.9).run(X * [1e12, 1, 1e-3] + [0, 2000, 0], y).coef.dtype == np.float32
 
 
-def test_nearly_equal_numbers_warn_only_in_a_series():
+def test_nearly_equal_numbers_are_refused_only_in_a_series():
     with jax.enable_x64(False):
         assert Gaussian(0.0, np.ones((2, 2)) + 1e-9 * eye).cov.dtype == np.float32
-        with pytest.warns(UserWarning, match="y would lose its precision.*jax_enable_x64"):
+        with pytest.raises(ValueError, match="y would lose its precision.*jax_enable_x64"):
             RLS(0.9).run(X, 1 + 1e-9 * y)
 
 
@@ -167,6 +167,7 @@ def test_integers_can_be_reversed_once_they_are_traced():
     assert jax.jit(lambda x: Gaussian(x, 1.0).mean[::-1])(np.arange(3)).tolist() == [2, 1, 0]
 
 
+@pytest.mark.float64
 def test_numpys_other_floats():
     halves = X.astype(jax.numpy.bfloat16), y.astype(jax.numpy.bfloat16)
     close(lstsq(*halves).coef, np.linalg.lstsq(*(x.astype(float) for x in halves))[0], 1e-5)
@@ -177,6 +178,7 @@ def test_numpys_other_floats():
 
 
 @pytest.mark.parametrize("rubbish", [np.nan, np.inf, 1e300, 0.0])
+@pytest.mark.float64
 def test_a_row_of_weight_zero_may_hold_anything(rubbish):
     weights, x = np.arange(T) % 5.0, np.abs(X[:, 0])
     spoilt = [np.where(weights == 0, rubbish, a) for a in (x, y)]

@@ -16,6 +16,7 @@ def test_lags_line_up_with_their_signal():
     assert np.isnan(lags([1, 2, 3], 1, delay=5)).all()
 
 
+@pytest.mark.float64
 def test_a_free_run_is_the_filter_that_the_coefficients_describe():
     u, coef = np.random.default_rng(0).normal(size=50), np.array([1.2, -0.5, 0.3, 0.1])
     y = scipy.signal.lfilter([0, 0, 0.3, 0.1], [1, -1.2, 0.5], u)

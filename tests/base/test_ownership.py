@@ -39,6 +39,7 @@ def aligned(values):
     return array
 
 
+@pytest.mark.float64
 def test_a_buffer_may_be_refilled_at_once():
     (X, y), model = regression(80_000), RLS(1.0)
     rows, targets, state = aligned(X[:20_000]), aligned(y[:20_000]), model.init(3)
@@ -70,6 +71,7 @@ def test_so_may_a_constructors(build, size):
     close(made, expected, 0)
 
 
+@pytest.mark.float64
 def test_a_new_estimator_reads_what_its_functions_capture():
     setting = {}
 

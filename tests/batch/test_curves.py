@@ -68,6 +68,7 @@ def agrees_with_scipy(name, truth, start, x, noise, weights=None):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_gap_in_y_leaves_x_as_it_is():
     gap = np.arange(ROWS) // 10 == 2
     fit = agrees_with_scipy("memory", [5, 0.5, 0], [1, 1, 1], x, np.where(gap, np.nan, noise))
@@ -78,6 +79,7 @@ def test_a_gap_in_y_leaves_x_as_it_is():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_finite_curve_whose_derivative_is_nan():
     doses = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
     for slope in 0.7, 1.3:
@@ -87,11 +89,13 @@ def test_a_finite_curve_whose_derivative_is_nan():
 
 
 @pytest.mark.parametrize("offset", [0, 1e-300, 1e-12, -1e-6, 1e6])
+@pytest.mark.float64
 def test_the_size_of_the_start_does_not_matter(offset):
     agrees_with_scipy("decay", [3, 0.8, 1.5], [1, 1, offset], 3 * x, noise)
 
 
 @pytest.mark.parametrize(("unit", "time"), [(1e-12, 1e6), (1e12, 1e-9)])
+@pytest.mark.float64
 def test_nor_do_units(unit, time):
     y, units = 3 * np.exp(-2.4 * x) + 1.5 + noise, np.array([unit, 1 / time, unit])
     fit = everyday("decay", units * [1, 1, 0], time * x, unit * y)
@@ -100,6 +104,7 @@ def test_nor_do_units(unit, time):
     )
 
 
+@pytest.mark.float64
 def test_a_row_of_weight_zero_is_absent():
     weights = np.where(np.arange(ROWS) < 3, 0, x + 1)
     agrees_with_scipy("logarithm", [1, 2, 3], [1, 1, 1], np.r_[0, -1, 1e300, x[3:]], noise, weights)
@@ -180,6 +185,7 @@ def on_the_host(z):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("exp", [reverse_only, on_the_host])
+@pytest.mark.float64
 def test_a_curve_without_a_forward_derivative(exp):
     y = 3 * np.exp(-0.8 * x) + noise
     fit = curve_fit(lambda p, x: p[0] * exp(-p[1] * x), [1.0, 1.0], x, y)
@@ -190,6 +196,7 @@ def test_a_curve_without_a_forward_derivative(exp):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_batched_gradients_through_a_gap_and_a_dose_of_zero():
     doses = np.r_[0, 5 * x[1:]]
     y = np.where(x > 1.8, np.nan, EVERYDAY["dose"]([1, 2, 0.7], doses) + noise)
@@ -232,6 +239,7 @@ def nist_curve(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", range(2, 10))
+@pytest.mark.float64
 def test_nist_curves_from_both_starts(size):
     assert sum(len(of_size(n)) for n in range(2, 10)) == 27
     for i, name in enumerate(of_size(size)):

@@ -31,6 +31,7 @@ X[:, 1] = 1
 seen = ~np.isnan(X.sum(axis=1) + y)
 
 
+@pytest.mark.float64
 def test_ordinary_and_weighted_agree_with_statsmodels():
     for w in np.ones(T), rng.uniform(0.5, 2, T):
         ours, peer = lstsq(X, y, weights=w), sm.WLS(y[seen], X[seen], w[seen]).fit()
@@ -57,12 +58,14 @@ def test_ordinary_and_weighted_agree_with_statsmodels():
         assert np.isnan(ours.residuals[~seen]).all()
 
 
+@pytest.mark.float64
 def test_generalised_agrees_with_statsmodels():
     V = covariance(rng, T)
     ours, peer = lstsq(X, y, noise_cov=V), sm.GLS(y[seen], X[seen], V[np.ix_(seen, seen)]).fit()
     close((ours.coef, ours.cov), (peer.params, peer.normalized_cov_params))
 
 
+@pytest.mark.float64
 def test_ridge_and_prior_on_complex_data():
     mean, cov, Z = rng.normal(size=N), covariance(rng, N), X + 1j * rng.normal(size=X.shape)
     precision = np.linalg.inv(cov) + 2 * np.eye(N)
@@ -73,6 +76,7 @@ def test_ridge_and_prior_on_complex_data():
     close((ours.coef, ours.cov), expected)
 
 
+@pytest.mark.float64
 def test_rank_deficiency_gives_the_least_norm():
     Z = X @ np.array([[1, 0, 100], [0, 1, 0], [0, 0, 0]])
     ours = lstsq(Z, y, weights=np.ones(T))
@@ -90,6 +94,7 @@ def test_lasso_agrees_with_scikit_learn():
         close(ours.coef, peer.fit(X, y).coef_, 1e-7)
 
 
+@pytest.mark.float64
 def test_total_least_squares_is_the_last_singular_vector():
     v = np.linalg.svd(np.column_stack([X, y])[seen])[2][-1]
     close(total_lstsq(X, y).coef, -v[:-1] / v[-1])
@@ -105,6 +110,7 @@ def test_lasso_far_from_the_origin():
     close(ours.coef[1:], peer.coef_, 1e-5)
 
 
+@pytest.mark.float64
 def test_lasso_with_dependent_columns_or_too_few_rows():
     for seed, rows, penalty in itertools.product(range(12), [3, 6, 40], [0, 1e-4, 0.1, 1]):
         X, y = regression(rows, 8, seed)
@@ -166,12 +172,14 @@ FITS = {
 
 
 @pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
+@pytest.mark.float64
 def test_fits_are_differentiable(fit):
     both, point = jax.jit(jax.value_and_grad(lambda p: fit(p).sum())), np.array([0.3, 0.7])
     close(both(point)[1], slopes(lambda p: both(p)[0], point), 1e-6)
 
 
 @pytest.mark.parametrize("name", NIST_DIGITS)
+@pytest.mark.float64
 def test_nist_coefficients_and_deviations(name):
     X, y, coef, deviations = nist_linear(name)
     fit = lstsq(padded(X, 82), padded(y, 82))

@@ -36,6 +36,7 @@ def agrees(ours, theirs, new):
     ],
 )
 @pytest.mark.smoke
+@pytest.mark.float64
 def test_it_agrees_with_statsmodels(cov_type, lags):
     how = {"cov_type": cov_type, "cov_kwds": lags and {"maxlags": lags}, "use_t": True}
     for weights in np.ones(T), w:
@@ -45,6 +46,7 @@ def test_it_agrees_with_statsmodels(cov_type, lags):
 
 
 @pytest.mark.parametrize("lags", [2, pytest.param(40, marks=slow)])
+@pytest.mark.float64
 def test_a_gap_keeps_its_place_among_the_lags(lags):
     present = np.arange(T) % 5 != 2
     ours = lstsq(X, np.where(present, y, np.nan), cov_type="HAC", lags=lags)
@@ -53,6 +55,7 @@ def test_a_gap_keeps_its_place_among_the_lags(lags):
     close(ours.cov, scores.T @ kernel @ scores)
 
 
+@pytest.mark.float64
 def test_what_the_data_do_not_determine_has_no_test():
     trap = np.column_stack([np.ones(T), X[:, 1] > 0, X[:, 1] <= 0])
     ours, theirs = lstsq(trap, y, weights=np.ones(T)), sm.OLS(y, trap[:, :2]).fit()
@@ -73,6 +76,7 @@ def test_an_interval_keeps_its_digits_far_from_the_origin():
 
 
 @slow
+@pytest.mark.float64
 def test_outputs_known_noise_and_constraints():
     both = lstsq(X, np.column_stack([y, y**2]), cov_type="HC1")
     theirs = sm.OLS(y**2, X).fit(cov_type="HC1", use_t=True)
@@ -92,6 +96,7 @@ def test_outputs_known_noise_and_constraints():
 
 
 @slow
+@pytest.mark.float64
 def test_it_goes_through_transformations():
     def numbers(y):
         fit = lstsq(X, y, cov_type="HC3")

@@ -17,14 +17,22 @@ def rounding(problem):
     return np.finfo(problem.X.dtype).eps * (1 + problem.offset)
 
 
-def test_lstsq(dtype):
+@pytest.mark.parametrize("in_its_own_type", [False, True])
+@pytest.mark.float64
+def test_lstsq(dtype, in_its_own_type):
     for problem in (draw(seed, dtype) for seed in SEEDS):
-        fit = lstsq(problem.X, problem.y, weights=problem.weights)
+        fit = lstsq(
+            problem.X,
+            problem.y,
+            weights=problem.weights,
+            precision=dtype if in_its_own_type else None,
+        )
         assert (fit.ok, fit.rank, fit.coef.dtype) == (True, COLUMNS, dtype)
         best = least_squares(gram(*problem.counted()))
         assert error(problem, fit.coef, best) < 4 * rounding(problem)
 
 
+@pytest.mark.float64
 def test_lasso(dtype):
     zeros = 0
     for seed in SEEDS:
@@ -45,6 +53,7 @@ def test_lasso(dtype):
 
 
 @pytest.mark.filterwarnings("ignore:The result is not ok")
+@pytest.mark.float64
 def test_total_lstsq(dtype):
     answered = 0
     for problem in (draw(seed, dtype, weighted=False) for seed in SEEDS):

@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..compiling import hurry
 
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 hurry()
 
@@ -77,7 +76,7 @@ assert where(on_card) == where(walk.forecast(on_card.state, 2)) == {card}
 assert where(jax.vmap(walk.run)(values[None])) == where(jax.jit(walk.run)(values)) == {card}
 with jax.default_device(card):
     assert where(walk.run(values)) == {card}
-np.testing.assert_array_equal(on_card.mean, walk.run(values).mean)
+np.testing.assert_array_equal(on_card.mean, walk.run(np.float32(values)).mean)
 
 # One series is as large as one step, and all else as its numbers.
 large, wide = np.broadcast_to(0.0, 2**23), Kalman(np.eye(162), np.ones(162), 1.0, 1.0)

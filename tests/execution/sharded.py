@@ -13,7 +13,6 @@ from jax.sharding import PartitionSpec as P
 from ..compiling import hurry
 
 ALONE = not sys.argv[1:]
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4 if ALONE else 1)
 if not ALONE:
     address, rank = sys.argv[1], int(sys.argv[2])

@@ -27,6 +27,7 @@ from ..support import (
 
 
 @for_back_ends(quick=["nlms", "extended"])
+@pytest.mark.float64
 def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
     data = data_for(ESTIMATORS[name](0.9))
     loss = jax.value_and_grad(lambda a: ESTIMATORS[name](a).loss(*data))
@@ -43,18 +44,19 @@ def test_every_estimator_and_its_gradient_is_native_and_agrees(name):
         ),
     ],
 )
+@pytest.mark.float64
 def test_random_models(seed):
     rng = np.random.default_rng(seed)
     n, m, steps = rng.integers(1, 18 if seed else 4), rng.integers(1, 5), rng.integers(60, 400)
     dtype, tolerance = (np.float32, 2e-3) if seed % 4 == 3 else (np.float64, 1e-8)
     *matrices, y = (x.astype(dtype) for x in state_space(n, m, steps, seed))
     X, z = (x.astype(dtype) for x in regression(steps, n, seed, gaps=True))
-    prior = Gaussian(0.0, 2.0) if seed % 2 == 0 else None
+    how = {"prior": None if seed % 2 else Gaussian(0.0, 2.0), "precision": np.dtype(dtype).name}
 
     def work(scale):
         F, H, Q, R = matrices
-        kalman = Kalman(F, H, scale * Q, R, prior=prior)
-        rls = RLS(Window(50) if seed % 3 == 1 else 1 - scale / 100, prior=prior).run(X, scale * z)
+        kalman = Kalman(F, H, scale * Q, R, **how)
+        rls = RLS(Window(50) if seed % 3 == 1 else 1 - scale / 100, **how).run(X, scale * z)
         smooth = kalman.smooth(y)
         return smooth.mean, smooth.cov, smooth.loglik, rls.coef[2 * n :], rls.ok
 
@@ -63,6 +65,7 @@ def test_random_models(seed):
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2])
+@pytest.mark.float64
 def test_the_shortest_series(steps):
     F, H, Q, R, y = state_space(steps=steps, missing=0)
     model = Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0))
@@ -74,6 +77,7 @@ def test_the_shortest_series(steps):
         close(result.loglik, np.full(3, expected))
 
 
+@pytest.mark.float64
 def test_a_large_constant_is_passed_and_not_written_out():
     weights = np.arange(200_000.0)
     with natively():
@@ -84,6 +88,7 @@ def test_an_empty_batch():
     assert jax.vmap(LMS(0.1).run)(np.zeros((0, 5, 2)), np.zeros((0, 5))).coef.shape == (0, 5, 2)
 
 
+@pytest.mark.float64
 def test_a_batch_of_symbolic_size_is_exported():
     F, H, Q, R, y = state_space(2, 2, steps=8)
     run = jax.jit(jax.vmap(Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)).loss))
@@ -100,6 +105,7 @@ def chosen_for_a_sum():
 
 
 @pytest.mark.smoke
+@pytest.mark.float64
 def test_an_operation_that_is_not_taken_goes_to_xla():
     def run(sense):
         return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1, 0.2], 1.0)).run(
@@ -128,6 +134,7 @@ def test_and_one_that_fails_to_compile(monkeypatch):
 
 
 @pytest.mark.parametrize("prior", [Gaussian(0.0, 1.0), pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.float64
 def test_one_model_over_many_series(prior):
     F, H, Q, R, y = state_space(2, 2, steps=8)
     whole = np.random.default_rng(1).normal(size=(8 * kernel.GROUP + 3, *y.shape))
@@ -153,6 +160,7 @@ def test_one_model_over_many_series(prior):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_other_derivatives_of_a_shared_model():
     F, H, Q, R, y = state_space(2, 1, steps=8)
     ys = y + np.random.default_rng(1).normal(size=(8 * kernel.GROUP, *y.shape))
@@ -198,6 +206,7 @@ def test_a_pattern_is_what_no_argument_changes():
     close(Pattern.of(matrix, 0.0).array, expected)
 
 
+@pytest.mark.float64
 def test_the_zeros_of_a_structural_model_cost_nothing():
     model = models.local_linear_trend(1.0, 0.1) + models.seasonal(6, 0.1) + models.noise(1.0)
     dense = Kalman(model.transition, model.observation, model.process_cov, model.observation_cov)
@@ -210,6 +219,7 @@ def test_the_zeros_of_a_structural_model_cost_nothing():
     assert sparse < full - 2 * 7**3
 
 
+@pytest.mark.float64
 def test_an_overflow_behind_a_structural_zero_is_noticed():
     model = models.local_level(1.0) + models.regression(np.zeros(9), 1e308) + models.noise(1.0)
     assert not jax.jit(lambda y: model.using(prior=Gaussian(0.0, 1.0)).run(y).ok)(np.ones(9))

@@ -62,6 +62,7 @@ def figures(lines, name):
     return [int(x[1].replace(",", "")) for x in found if x]
 
 
+@pytest.mark.float64
 def test_a_batch_is_one_kernel_with_no_loop_left_to_xla():
     text = lowered(jax.vmap(loglik), np.ones(77), np.ones((77, 40, 2)))
     assert text.count("custom_call @__gpu$xla.gpu.ptx") == 2  # The checks, and the filter.
@@ -77,6 +78,7 @@ def test_other_accelerators_get_xla():
     assert "custom_call" not in text
 
 
+@pytest.mark.float64
 def test_the_switch_turns_kernels_off_and_leaves_a_right_program(monkeypatch):
     monkeypatch.setattr(tapes, "TAPE_BYTES", 0)
     monkeypatch.setenv("JAXRLS_NATIVE", "0")
@@ -97,11 +99,13 @@ def test_an_export_carries_no_kernel():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-9)])
+@pytest.mark.float64
 def test_a_batch_of_likelihoods_spares_its_neighbours(dtype, tolerance):
     matrices = [x.astype(dtype) for x in (F, H, R)]
 
     def run(Q, y):
-        out = Kalman(*matrices[:2], Q, matrices[2], prior=Gaussian(0.0, 1.0)).run(y)
+        how = {"prior": Gaussian(0.0, 1.0), "precision": np.dtype(dtype).name}
+        out = Kalman(*matrices[:2], Q, matrices[2], **how).run(y)
         return out.loglik, out.ok
 
     Qs, ys = np.array([Q, -Q, 2 * Q, Q], dtype), np.array([Y, Y, Y[::-1], Y + np.inf], dtype)
@@ -110,6 +114,7 @@ def test_a_batch_of_likelihoods_spares_its_neighbours(dtype, tolerance):
     close(values, np.array([oracle(1), np.nan, oracle(2, Y[::-1]), np.nan]), tolerance)
 
 
+@pytest.mark.float64
 def test_maps_nest_in_either_order_or_not_at_all():
     ys = np.stack([Y, -Y, 2 * Y, Y[::-1]])
 
@@ -122,6 +127,7 @@ def test_maps_nest_in_either_order_or_not_at_all():
 
 
 @pytest.mark.parametrize("room", [pytest.param(tapes.TAPE_BYTES, marks=slow), 0])
+@pytest.mark.float64
 def test_gradients_with_a_long_tape_and_a_short(room, monkeypatch):
     monkeypatch.setattr(tapes, "TAPE_BYTES", room)
     y = Y[:37]  # A prime, which leaves a last piece.
@@ -130,6 +136,7 @@ def test_gradients_with_a_long_tape_and_a_short(room, monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.float64
 def test_a_large_batch_keeps_no_carry_for_every_step(platform):
     gradient = jax.grad(lambda q, y: Kalman(0.9, 1.0, q, 1.0, prior=Gaussian(0.0, 1.0)).loss(y))
     with back_ends() as lines:
@@ -168,6 +175,7 @@ def oracle_of_sums(x):
     ],
     ids=["one", "a block and one", "two turns", "under a warp", "past the budget", "two warps"],
 )
+@pytest.mark.float64
 def test_threads_take_series_in_turn_within_the_budget(series, budget, at_once, monkeypatch):
     monkeypatch.setattr(kernel, "SCRATCH_BYTES", budget)
     x = np.random.default_rng(0).integers(0, 3, (series, 250)) * 1.0
@@ -176,6 +184,7 @@ def test_threads_take_series_in_turn_within_the_budget(series, budget, at_once, 
     assert figures(lines, "series at once") == [at_once]
 
 
+@pytest.mark.float64
 def test_scratch_does_not_grow_with_the_batch():
     def scratch(series, steps):
         with back_ends() as lines:
@@ -199,6 +208,7 @@ def test_a_small_or_old_card_gets_less_scratch_and_its_own_ptx():
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2])
+@pytest.mark.float64
 def test_the_shortest_series(steps):
     model, y = Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0)), np.nan_to_num(Y[:steps])
     out = as_on_a_gpu(jax.vmap(lambda y: (model.run(y), model.smooth(y))), np.stack([y] * 3))
@@ -207,6 +217,7 @@ def test_the_shortest_series(steps):
         close(result.loglik, np.full(3, oracle(1, y) if steps else 0.0))
 
 
+@pytest.mark.float64
 def test_offsets_past_two_to_the_thirty_first(monkeypatch, tmp_path):
     """Only the last series is run, so the arrays are sparse files, of which little is touched."""
     series, steps, launched = 2**17, 2**14 + 2**10, []
@@ -229,6 +240,7 @@ def test_offsets_past_two_to_the_thirty_first(monkeypatch, tmp_path):
 
 
 @slow
+@pytest.mark.float64
 def test_other_derivatives():
     def pooled(q):
         return jax.vmap(loglik, (None, 0))(q, np.stack([Y] * 9)).sum() / 9
@@ -242,6 +254,7 @@ def test_other_derivatives():
 
 @slow
 @pytest.mark.parametrize("steps", [40, 300], ids=["one loop", "a loop for the start"])
+@pytest.mark.float64
 def test_no_prior_with_starts_that_end_at_different_samples(steps):
     y = state_space(2, 2, steps=steps)[-1]
     ys = np.stack([y, np.where(np.arange(steps)[:, None] < steps // 4, np.nan, y)])
@@ -257,6 +270,7 @@ def test_no_prior_with_starts_that_end_at_different_samples(steps):
 
 
 @pytest.mark.parametrize("unit", [1, pytest.param(1 + 2j, marks=slow)])
+@pytest.mark.float64
 def test_recursive_least_squares(unit):
     X, y = regression(n=2, gaps=True)
     X, factors = X * unit ** np.arange(2), np.array([0.8, 0.9, 1.0])
@@ -266,12 +280,14 @@ def test_recursive_least_squares(unit):
 
 
 @slow
+@pytest.mark.float64
 def test_a_long_window_keeps_its_rings_as_arrays():
     X, y = regression(150, 2)
     coef = as_on_a_gpu(jax.vmap(lambda y: RLS(Window(60)).run(X, y).coef[-1]), np.stack([y, -y]))
     close(coef, np.outer([1, -1], direct_fit(X[-60:], y[-60:])[0]))
 
 
+@pytest.mark.float64
 def test_an_operation_with_no_rule_goes_to_xla():
     def mean(sense, y):
         return ExtendedKalman(jnp.sin, sense, 1.0, 1.0, prior=Gaussian([0.1], 1.0)).run(y).mean
@@ -284,6 +300,7 @@ def test_an_operation_with_no_rule_goes_to_xla():
     close(found, np.stack([mean(lambda x: jnp.log(x[0] + 3), y) for y in ys]))
 
 
+@pytest.mark.float64
 def test_a_function_may_hold_a_large_constant(monkeypatch):
     monkeypatch.setattr(tapes, "TAPE_BYTES", 0)
     weights, xs = np.linspace(1, 2, 100), np.linspace(0, 1, 200).reshape(2, 100)
@@ -297,6 +314,7 @@ def test_a_function_may_hold_a_large_constant(monkeypatch):
 
 
 @pytest.mark.smoke
+@pytest.mark.float64
 def test_a_users_functions_come_from_libdevice():
     def model(kind, a):
         def sense(x):
@@ -310,6 +328,7 @@ def test_a_users_functions_come_from_libdevice():
     close(as_on_a_gpu(jax.vmap(losses), SCALES), jax.jit(jax.vmap(losses))(SCALES))
 
 
+@pytest.mark.float64
 def test_a_subnormal_double_compares_as_zero():
     sizes = np.array([0, 1e-320, 1e-310, np.finfo(float).tiny, 1, np.inf, np.nan])
     x, y = np.array(np.meshgrid(np.r_[sizes, -sizes], np.r_[sizes, -sizes])).reshape(2, -1)
@@ -325,9 +344,10 @@ def test_a_subnormal_double_compares_as_zero():
 
 
 @slow
+@pytest.mark.float64
 def test_a_smoother_whose_variances_die_away_through_the_subnormal_numbers(monkeypatch):
     system = systems.arima(5)
-    model, y = system.padded(np.float64, "joseph")
+    model, y = system.padded()
     by_kernel = as_on_a_gpu(model.smooth, y, also="its arrays are large")
     monkeypatch.setenv("JAXRLS_NATIVE", "0")
     by_xla = jax.jit(lambda y: model.smooth(y), compiler_options={"xla_cpu_ftz": False})
@@ -357,6 +377,7 @@ def test_without_libdevice_only_what_needs_it_goes_to_xla(monkeypatch):
         (64, False, "Using XLA"),
     ],
 )
+@pytest.mark.float64
 def test_a_wide_model_gets_a_warp_and_a_wider_one_xla(n, shared, choice):
     F, H, Q, R, _ = state_space(n, n // 4)
 
@@ -372,6 +393,7 @@ def test_a_wide_model_gets_a_warp_and_a_wider_one_xla(n, shared, choice):
 @pytest.mark.parametrize(
     "prior", [Gaussian(0.0, 1.0), pytest.param(None, marks=pytest.mark.soak)], ids=["prior", "none"]
 )
+@pytest.mark.float64
 def test_a_warp_filters_and_differentiates(prior):
     F, H, Q, R, y = state_space(16, 4, steps=10)
 
@@ -414,6 +436,7 @@ def test_a_kernel_that_fails_its_self_test_warns_once_and_leaves_xla(monkeypatch
 
 
 @slow
+@pytest.mark.float64
 def test_a_batch_of_fits_and_a_panel():
     ys = np.random.default_rng(0).normal(size=(2, 2, 60))
     ys, level = ys[0].cumsum(axis=1) + ys[1], Kalman(1.0, 1.0, Positive(1.0), Positive(1.0))

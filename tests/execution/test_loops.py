@@ -40,6 +40,7 @@ def filter_of(n, m):
         (33, 1, 1),
     ],
 )
+@pytest.mark.float64
 def test_both_sides_of_each_size_threshold(n, m, batch):
     ours, oracle = filter_of(n, m)
     qs = np.linspace(0.5, 1, batch)
@@ -57,6 +58,7 @@ def test_outputs_that_nobody_uses_are_not_made():
 
 @pytest.mark.parametrize("n", [driver.UNROLL, driver.UNROLL + 1])
 @pytest.mark.slow
+@pytest.mark.float64
 def test_rotations_written_out_or_in_a_loop(n):
     X, y = regression(n=n, gaps=True)
 
@@ -71,6 +73,7 @@ def test_rotations_written_out_or_in_a_loop(n):
 
 
 @pytest.mark.parametrize("terms", [9, 10, 11, 12])
+@pytest.mark.float64
 def test_a_looped_product_adds_every_term_in_every_lane(terms):
     a, b = np.random.default_rng(0).normal(size=(2, 3, 4, 16, terms))
 
@@ -96,12 +99,14 @@ def test_chunks_cover_each_row_once(steps):
     close(jax.grad(lambda xs: run(xs)[1].sum())(xs), xs[::-1])
 
 
+@pytest.mark.float64
 def test_a_program_of_nothing_but_constants_compiles():
     ours, oracle = filter_of(2, 1)
     close(jax.jit(lambda: jax.value_and_grad(ours)(0.5)[0])(), oracle(0.5))
 
 
 @pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.float64
 def test_a_long_tape_is_cut_into_chunks(reverse, monkeypatch):
     def total(scan, a, xs):
         carry, ys = scan(

@@ -19,6 +19,8 @@ from .. import emulator
 from ..compiling import USUAL_EMITTERS
 from ..support import as_on_a_gpu, natively
 
+pytestmark = pytest.mark.float64
+
 UNARY = [
     *sorted(arithmetic.LIBRARY - {"atan2", "log2", "pow"}),
     *["abs", "is_finite", "logistic", "neg", "round", "rsqrt", "sign", "square"],

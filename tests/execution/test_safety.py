@@ -112,6 +112,7 @@ def test_scratch_that_cannot_be_had_is_an_error():
         jax.jit(enormous)(1.0).block_until_ready()
 
 
+@pytest.mark.float64
 def test_calls_from_several_threads():
     X, y = regression(steps=300)
     expected, scales = discounted_fit(X, y, 0.99)[0], np.arange(1.0, 20)

@@ -81,6 +81,7 @@ def test_under_a_transformation_it_is_only_a_flag():
     assert np.isnan(jax.jvp(wild.loss, (gappy,), (gappy,))[0])
 
 
+@pytest.mark.float64
 def test_a_sample_has_ok_and_is_still_a_pair():
     states, observations = drawn = tame.sample(key, 22)
     assert drawn.ok

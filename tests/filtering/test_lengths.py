@@ -57,6 +57,7 @@ def test_a_new_length_compiles_nothing(call):
     assert compiled == []
 
 
+@pytest.mark.float64
 def test_longer_series_share_a_program_within_a_factor_of_two():
     LEVEL.run(walk(eager.SHORTEST + 1))
     with compilations() as compiled:
@@ -66,6 +67,7 @@ def test_longer_series_share_a_program_within_a_factor_of_two():
 
 
 @pytest.mark.parametrize("steps", [2, 5, 33, 150])
+@pytest.mark.float64
 def test_the_padding_leaves_no_trace(steps):
     y, model = state_space(steps=steps)[-1], Kalman(F, H, Q, R, prior=Gaussian(0.0, 1.0))
     mean, cov, loglik = joint_posterior(F, H, Q, R, y, np.zeros(3), np.eye(3))
@@ -78,12 +80,14 @@ def test_the_padding_leaves_no_trace(steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", ESTIMATORS.values(), ids=ESTIMATORS)
+@pytest.mark.float64
 def test_every_field_is_that_of_a_program_for_the_one_length(build):
     model, data = build(0.9), data_for(build(0.9))
     close(model.run(*data, length=17), jax.jit(model.run)(*data, length=17))
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_work_that_is_not_brief_takes_its_loops_for_the_start_and_its_chunks(monkeypatch):
     monkeypatch.setattr(eager, "BRIEF", 0)
     y = state_space(steps=150)[-1]
@@ -113,6 +117,7 @@ def test_rank_that_was_taken_for_rounding_is_judged_on_the_callers_rows(length):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_fit_gives_back_its_per_step_values_as_they_came():
     X, y = regression(60, 2)
     frame = pd.DataFrame(X, columns=["a", "b"])

@@ -99,6 +99,7 @@ def rms(x):
 
 
 @each_rule
+@pytest.mark.float64
 def test_a_filter_follows_its_rule(name):
     with natively():
         out = Kalman(F, H, Q, R, prior=PRIOR, robust=RULES[name]).run(Y, keep=["predicted_cov"])
@@ -113,11 +114,13 @@ def test_a_filter_follows_its_rule(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS[1:])
+@pytest.mark.float64
 def test_every_form_serves(form):
     out = Kalman(F, H, Q, R, prior=PRIOR, robust=StudentT(), form=form).run(Y)
     close((out.mean, out.weight, out.loglik), by_hand("student"))
 
 
+@pytest.mark.float64
 def test_densities_and_tails_hold_for_any_size_and_setting():
     m = np.arange(1.0, 12)
     found = jax.jit(
@@ -136,6 +139,7 @@ def test_densities_and_tails_hold_for_any_size_and_setting():
     close(nearly, scipy.stats.norm.logpdf([2.0]), 1e-6)
 
 
+@pytest.mark.float64
 def test_the_smoother_uses_the_weights():
     out = Kalman(F, H, Q, R, prior=PRIOR, robust=StudentT()).smooth(Y)
     _, weights, loglik = by_hand("student")
@@ -195,6 +199,7 @@ def test_the_degrees_of_freedom_are_learned():
 
 
 @pytest.mark.parametrize("rule", [StudentT, pytest.param(Huber, marks=pytest.mark.slow)])
+@pytest.mark.float64
 def test_gradients_go_through_the_weights(rule):
     def loss(p):
         return Kalman(F, H, p[0] * Q, p[1] * R, prior=PRIOR, robust=rule(p[2])).loss(Y)
@@ -227,6 +232,7 @@ def test_so_it_does_over_many_series_of_which_some_start_with_an_outlier(name):
     assert rms(robust) < 1.5 * rms(informed)
 
 
+@pytest.mark.float64
 def test_the_noise_estimate_survives_its_start_and_follows_a_change():
     model, time = RLS(robust=StudentT()), np.arange(STEPS)
     X, (_, _, dirty, _) = regression(STEPS, seed=10)[0], spoiled(0)
@@ -283,7 +289,8 @@ def test_a_batch_in_float32_is_not_put_off_by_a_code_for_no_reading():
     y[:, 5] = 9.97e36
 
     def both(dof, y):
-        model = Kalman(1.0, 1.0, 0.09, 1.0, prior=Gaussian(0.0, 1.0), robust=StudentT(dof))
+        how = {"prior": Gaussian(0.0, 1.0), "robust": StudentT(dof), "precision": "float32"}
+        model = Kalman(1.0, 1.0, 0.09, 1.0, **how)
         return -(out := model.run(y)).loglik, out
 
     batch = jax.jit(jax.vmap(jax.grad(both, has_aux=True), (None, 0)))

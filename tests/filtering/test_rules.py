@@ -9,6 +9,8 @@ import jaxrls
 from ..estimators import ESTIMATORS, data_for, estimate, start_of
 from ..support import T, close
 
+pytestmark = pytest.mark.float64
+
 CORE = "rls-qr", "rls-joseph", "window", "lms", "kalman-joseph", "kalman-sqrt", "extended"
 every = pytest.mark.parametrize(
     "build",

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrls import Gaussian, Kalman, PerStep
 from jaxrls._state_space.linear import LinearStages
@@ -27,6 +28,7 @@ def level_with(change):
     return Level(1.0, 1.0, 0.01, 0.04, prior=PRIOR)
 
 
+@pytest.mark.float64
 def test_an_angle_is_wrapped_in_one_place():
     def wrap(innovation, belief):
         return innovation.with_error(jnp.angle(jnp.exp(1j * innovation.error)))
@@ -39,6 +41,7 @@ def test_an_angle_is_wrapped_in_one_place():
     close(model.smooth(wrapped).mean, LEVEL.smooth(heading).mean)
 
 
+@pytest.mark.float64
 def test_a_gate_rejects_in_one_place():
     def gate(innovation, belief):
         return innovation.weighted(innovation.error**2 < 25 * jnp.diag(innovation.cov(belief)))
@@ -59,6 +62,7 @@ def test_a_missing_measurement_has_no_error_to_be_judged_by():
     close(level_with(spoil_if_large).run(y).prediction, LEVEL.run(y).prediction)
 
 
+@pytest.mark.float64
 def test_a_weight_divides_the_noise():
     def huber(innovation, belief):
         return innovation.weighted(jnp.minimum(1, 0.1 / jnp.abs(innovation.error)))

@@ -21,6 +21,7 @@ LOSSES = {
 
 @pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
 @pytest.mark.slow
+@pytest.mark.float64
 def test_derivatives_match_differences(loss):
     loss, points = jax.jit(loss), np.array([[0.9, 0.5], [0.8, 0.7]])
     expected = np.array([slopes(loss, p) for p in points])
@@ -32,6 +33,7 @@ def test_derivatives_match_differences(loss):
     close(jax.jit(jax.hessian(loss))(points[0]), curvature, 1e-6)
 
 
+@pytest.mark.float64
 def test_nested_vmap_with_a_shared_parameter():
     ys, variances = np.stack([y, -y, 2 * y]), np.array([0.5, 2.0])
 
@@ -49,6 +51,7 @@ def test_nested_vmap_with_a_shared_parameter():
     close(pull_back(np.ones((2, 3)))[0], (by_hand(1.5001) - by_hand(1.4999)).sum() / 2e-4, 1e-7)
 
 
+@pytest.mark.float64
 def test_a_true_zero_in_x_keeps_its_gradient():
     X, y = regression(n=2)
     X[5:, 1] = 0
@@ -81,6 +84,7 @@ def test_arguments_read_back_as_given():
     assert "observation_cov=3" in repr(model)
 
 
+@pytest.mark.float64
 def test_step_is_a_scan_body():
     model = Kalman(1.0, 1.0, 1.5, 0.5)
     close(jax.lax.scan(model.step, model.init(), y)[1].mean, model.run(y).mean)

@@ -38,6 +38,7 @@ def not_converged(words):
     "start", [Positive(np.ones(2)), Covariance(np.eye(2))], ids=["Positive", "Covariance"]
 )
 @slow
+@pytest.mark.float64
 def test_the_units_of_one_series(start):
     model = Kalman(np.eye(2), np.eye(2), start, start)
     for seed in range(8):
@@ -83,6 +84,7 @@ def test_the_units_of_one_regressor_under_vmap():
 
 
 @slow
+@pytest.mark.float64
 def test_a_variance_that_has_slid_to_zero_is_tried_further_out():
     expected = local_level(NILE).params
     for q, r in (1e-30, 1e4), (1e4, 1e-30), (1e-200, 1e30):
@@ -122,11 +124,12 @@ def test_so_has_a_factor_that_belongs_at_one():
 
 @slow
 def test_a_loss_with_no_minimum_has_not_converged():
+    model = Kalman(1.0, 1.0, Positive(1.0), Positive(1.0))
     for level in 5.0, 0.0, 1e9 / 3:
         with not_converged("without bound as model.*_cov goes to zero.*constant series"):
-            assert not fit(LEVEL, [level] * 30 + [np.nan] * 70, stderr=True).converged
+            assert not fit(model, [level] * 30 + [np.nan] * 70, stderr=True).converged
     with pytest.warns(UserWarning, match="does not depend"), not_converged("no slope"):
-        assert not fit(LEVEL, [np.nan] * 100, stderr=True).converged
+        assert not fit(model, [np.nan] * 100, stderr=True).converged
     for value in Free(0.0), Positive(1.0):
         with not_converged(r"model\[0\]"):
             assert not fit(

@@ -58,14 +58,18 @@ def test_nile_variances_and_standard_errors():
     assert (result.model.transition, result.stderr.transition) == (1, 0)
 
 
-@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
-def test_batched_fits_converge_at_any_scale(x64):
+@pytest.mark.parametrize(
+    ("x64", "precision"),
+    [(True, None), (False, None), (False, "float32")],
+    ids=["float64", "default", "float32"],
+)
+def test_batched_fits_converge_at_any_scale(x64, precision):
     ys = np.vstack(
         [nile / 100, rng.normal(size=(7, 100)).cumsum(axis=1) + rng.normal(size=(7, 100))]
     )
     scales = 10.0 ** np.arange(-3, 5)
     with jax.enable_x64(x64):
-        level = Kalman(1.0, 1.0, Positive(1.0), Positive(1.0))
+        level = Kalman(1.0, 1.0, Positive(1.0), Positive(1.0), precision=precision)
         fits = jax.vmap(lambda y: fit(level, y))((scales[:, None, None] * ys).reshape(64, -1))
         found = np.stack([fits.model.observation_cov, fits.model.process_cov], -1).reshape(8, 8, 2)
     assert fits.converged.all()
@@ -184,6 +188,7 @@ def test_the_bar_says_when_it_is_compiling(asked_for, capsys, monkeypatch):
     assert not asked_for or again.rstrip().endswith("loss=2]")
 
 
+@pytest.mark.float64
 def test_minibatches_and_a_progress_bar(capsys):
     ys = 3 + rng.normal(size=(64, 50))
     result = fit(
@@ -227,6 +232,7 @@ def test_a_fit_is_differentiable_in_its_data():
     close(slope, np.full(4, 0.25))
 
 
+@pytest.mark.float64
 def test_a_step_into_nan_keeps_the_best_and_does_not_claim_to_converge():
     def cliff(model):
         return jnp.where(model[0] < 2, (model[0] - 5) ** 2, jnp.nan)

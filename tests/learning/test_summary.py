@@ -22,6 +22,7 @@ def test_the_criteria_count_learned_values_and_scored_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_so_they_do_in_batches_and_for_matrices_and_regressions():
     ys = np.stack([nile, np.where(np.arange(100) < 70, nile, np.nan)])
     each, pooled = jax.vmap(lambda y: fit(LEVEL, y))(ys), fit(LEVEL, ys, pooled=True)

@@ -80,6 +80,7 @@ def same_as_run(case, dtype, folder, flags=SANITISED):
 @needs_compiler
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", USUAL)
+@pytest.mark.float64
 def test_c_gives_the_estimates_of_run(name, dtype, tmp_path):
     same_as_run(USUAL[name](), dtype, tmp_path)
 
@@ -88,6 +89,7 @@ def test_c_gives_the_estimates_of_run(name, dtype, tmp_path):
 @pytest.mark.soak
 @pytest.mark.parametrize("how", [(np.float64, SANITISED), (np.float32, "-O2")], ids=["64", "32"])
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.float64
 def test_every_kind_of_model(name, how, tmp_path):
     same_as_run(OTHERS[name](), how[0], tmp_path, how[1])
 
@@ -107,12 +109,14 @@ def many_functions(x):
 
 @needs_compiler
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.float64
 def test_a_users_functions_give_xlas_answers(dtype, tmp_path):
     x = np.array([0.5, -2.5, 1.5, 3.0, -3.0, 0.0, 0.25, -0.125])
     same_as_run(Case(LMS(0.001, basis=many_functions), (x, x + 1)), dtype, tmp_path)
 
 
 @needs_compiler
+@pytest.mark.float64
 def test_the_sample_gives_the_precision_and_a_state_goes_on(tmp_path):
     """The model and the state are in float64, as is the constant that the basis captures."""
     (X, y), mixing = regression(60, gaps=True), np.triu(np.ones((3, 3)))
@@ -135,10 +139,11 @@ def test_an_invalid_sample_changes_nothing_and_a_breakdown_lasts(tmp_path):
 @needs_compiler
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.float64
 def test_a_stuck_input_does_no_harm_where_subnormals_are_kept(dtype, tmp_path):
     X, y = regression(12_000)
     X[100:11_000], y[100:11_000] = [1.0, 0.0, 2.0], 7.0
-    same_as_run(Case(RLS(0.9), (X, y)), dtype, tmp_path, "-O2")
+    same_as_run(Case(RLS(0.9, precision=np.dtype(dtype).name), (X, y)), dtype, tmp_path, "-O2")
 
 
 def test_a_window_is_changed_in_place_and_its_size_costs_no_code(tmp_path):
@@ -159,6 +164,7 @@ def test_the_header_says_what_each_argument_holds(tmp_path):
         assert word in text
 
 
+@pytest.mark.float64
 def test_no_text_of_the_users_reaches_the_code(tmp_path):
     name = "*/ secret"
     model = models.local_level(1.0, name=name) + models.noise(1.0, name="secret")
@@ -202,6 +208,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("message", REFUSED)
+@pytest.mark.float64
 def test_what_cannot_be_exported_is_refused_and_nothing_is_written(message, tmp_path):
     with pytest.raises((ValueError, TypeError), match=message):
         REFUSED[message](tmp_path / "filter")

@@ -54,10 +54,12 @@ def unchanged(state, before):
 @pytest.mark.parametrize(
     "name", [*USUAL, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 )
+@pytest.mark.float64
 def test_a_stream_gives_the_rows_of_run(name):
     same_as_run((USUAL | OTHERS)[name](), 1e-8)
 
 
+@pytest.mark.float64
 def test_sensors_of_different_rates_and_noise_share_a_filter():
     """Against the textbook's equations, with the silent sensors taken out."""
     stream, x, P = Stream(FILTER), np.zeros(3), 2 * np.eye(3)
@@ -72,6 +74,7 @@ def test_sensors_of_different_rates_and_noise_share_a_filter():
         close((row.mean, row.cov), (x, P))
 
 
+@pytest.mark.float64
 def test_a_row_is_a_result_of_numpy_values(tmp_path):
     row = (stream := Stream(FILTER)).step([1.0, 2.0])
     before = copy.deepcopy(row)
@@ -87,6 +90,7 @@ def test_a_row_is_a_result_of_numpy_values(tmp_path):
     assert np.all(stream.state.mean != 0)
 
 
+@pytest.mark.float64
 def test_the_state_is_an_ordinary_one_that_later_steps_leave_alone(tmp_path):
     whole, stream = FILTER.run(Y), Stream(FILTER)
     close(stream.state.cov, 2 * np.eye(3))
@@ -104,6 +108,7 @@ def test_the_state_is_an_ordinary_one_that_later_steps_leave_alone(tmp_path):
     close(FILTER.forecast(stream.state, 2).mean[-1], F @ F @ whole.state.mean)
 
 
+@pytest.mark.float64
 def test_data_comes_in_any_form_and_columns_keep_their_names():
     frame, stream = pd.DataFrame(X, columns=list("abc")), Stream(RLS(0.9))
     assert stream.state is None
@@ -118,6 +123,7 @@ def test_data_comes_in_any_form_and_columns_keep_their_names():
         RLS(0.9).run(frame.iloc[:, ::-1], D, state=stream.state)
 
 
+@pytest.mark.float64
 def test_precision_follows_the_input():
     stream = Stream(RLS(0.9))
     for t in range(8):
@@ -185,6 +191,7 @@ def test_what_is_refused_leaves_the_state_as_it_was(name):
     assert stream.step([2.0, 2.0], **usual).ok
 
 
+@pytest.mark.float64
 def test_other_refusals():
     with pytest.raises(ValueError, match="dt is a PerStep. Give dt with each sample"):
         Stream(gated_tracker().model).step([1.0, 2.0], noise_variance=1.0)
@@ -213,6 +220,7 @@ def test_a_breakdown_warns_and_lasts():
         assert not stream.step(0.1, 1.0).ok
 
 
+@pytest.mark.float64
 def test_a_new_value_compiles_nothing():
     Stream(FILTER).step(Y[0])
     other = Kalman(F, H, 2 * Q, R, prior=Gaussian(0.0, 3.0))
@@ -235,6 +243,7 @@ def test_without_native_code_the_numbers_are_the_same(monkeypatch):
     unchanged(stream.state, before)
 
 
+@pytest.mark.float64
 def test_what_native_code_lacks_goes_through_jit():
     model = ExtendedKalman(jnp.sort, lambda x: x[0], 0.1, 1.0, prior=Gaussian([2.0, 1.0], 1.0))
     with back_ends() as lines:
@@ -242,6 +251,7 @@ def test_what_native_code_lacks_goes_through_jit():
     assert lines == ["Using XLA, since it uses sort."]
 
 
+@pytest.mark.float64
 def test_subnormal_numbers_are_flushed_only_inside_a_step():
     model, x = LMS(1.0), np.array([1.0, 1e-160, 1e-310])
     row = Stream(model).step(x, 1e-150)

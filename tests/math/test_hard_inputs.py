@@ -8,20 +8,20 @@ from jaxrls import RLS, Gaussian, Kalman, PerStep, lstsq, update
 from jaxrls.forgetting import Window
 
 from ..oracles import discounted_fit, joint_posterior
-from ..support import FORMS, close, not_ok, regression, state_space
+from ..support import FORMS, close, may_be_not_ok, not_ok, regression, state_space
 
 nan, rng = np.nan, np.random.default_rng(7)
 LONG = 8000
 
 
-def unit(F=1.0, H=1.0, Q=1.0, R=1.0, mean=0.0, cov=1.0, first_step="update", form="joseph"):
-    return Kalman(F, H, Q, R, prior=Gaussian(mean, cov), first_step=first_step, form=form)
+def unit(F=1.0, H=1.0, Q=1.0, R=1.0, mean=0.0, cov=1.0, first_step="update", **options):
+    return Kalman(F, H, Q, R, prior=Gaussian(mean, cov), first_step=first_step, **options)
 
 
-def long_run(factor, X, y, dtype="float32", form="qr"):
+def long_run(factor, X, y, dtype="float32", form="qr", precision=None):
     """Padded to one shape, so that these cases compile once."""
     X, y, length = np.resize(X, (LONG, 3)).astype(dtype), np.resize(y, LONG).astype(dtype), len(y)
-    return RLS(factor, form=form).run(X, y, length=length)
+    return RLS(factor, form=form, precision=precision or dtype).run(X, y, length=length)
 
 
 def steady_input(stuck):
@@ -29,31 +29,44 @@ def steady_input(stuck):
     return X, X @ [1, 2, 3] + 0.01 * rng.normal(size=LONG)
 
 
-def test_wind_up_in_silence():
+#: Float32 data, in either arithmetic.
+precisions = pytest.mark.parametrize("precision", ["float32", "float64"])
+
+
+@precisions
+def test_wind_up_in_silence(precision):
     X = np.vstack([np.eye(3), np.zeros((1000, 3)), np.tile(np.eye(3), (4, 1))])
-    out = long_run(0.9, X, np.append([7, 7, 7], X[3:] @ [2, -1, 0]))
+    out = long_run(0.9, X, np.append([7, 7, 7], X[3:] @ [2, -1, 0]), precision=precision)
     assert out.ok
     assert np.isfinite(out.coef).all()
     close(out.state.coef, np.array([2, -1, 0]), 1e-6)
 
 
-def test_wind_up_from_collinear_columns():
-    out = long_run(0.95, np.tile([[1, 1, 0], [1, 0, 1]], (1000, 1)), np.tile([3, 5], 1000))
+@precisions
+@may_be_not_ok
+def test_wind_up_from_collinear_columns(precision):
+    X, y = np.tile([[1, 1, 0], [1, 0, 1]], (1000, 1)), np.tile([3, 5], 1000)
+    out = long_run(0.95, X, y, precision=precision)
+    assert out.ok or precision == "float32"
     close(out.prediction[1998:2000], np.array([3, 5]), 1e-5)
     assert np.abs(out.coef).max() < 10
     assert not out.identified.any()
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_wind_up_from_a_steady_input(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "precision"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")]
+)
+@pytest.mark.float64
+def test_wind_up_from_a_steady_input(dtype, precision):
     near_zero = [np.roll([10.0**-k, 0.7, -1.3], i) for k in (1, 2, 3, 6, 9, 30) for i in range(3)]
     others = [0, 0.7, -1.3], [0.058, 0.87, 0.94], [5e-4, 3e-3, -1.6], [1e-9, -1e-7, 1]
     for stuck in *rng.normal(size=(30, 3)), *near_zero, *others:
-        out = long_run(0.95, *steady_input(stuck), dtype)
+        out = long_run(0.95, *steady_input(stuck), dtype, precision=precision)
         assert out.ok
         assert np.abs(out.coef[100:] - np.array([[1, 2, 3]])).max() < 0.1
 
 
+@pytest.mark.float64
 def test_a_regressor_that_rests_near_zero_changes_nothing_while_the_others_move():
     X, y = regression(2000)
     X[500:, 0], y[1000:] = 0.01, y[1000:] + 1
@@ -61,6 +74,7 @@ def test_a_regressor_that_rests_near_zero_changes_nothing_while_the_others_move(
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_covariance_form_that_winds_up_says_so():
     X = np.vstack([np.eye(3), np.zeros((1000, 3)), np.eye(3)])
     with not_ok("overflowed"):
@@ -69,14 +83,15 @@ def test_a_covariance_form_that_winds_up_says_so():
         assert not long_run(0.95, *steady_input([1, 0.7, -1.3]), "float64", "sqrt").ok
 
 
-def test_gradients_stay_finite_and_tracking_resumes():
+@precisions
+def test_gradients_stay_finite_and_tracking_resumes(precision):
     X, y = regression(3000)
     y[2000:] *= -1
 
     @jax.jit
     def run(X, y):
         def loss(factor):
-            out = RLS(factor).run(X, y)
+            out = RLS(factor, precision=precision).run(X, y)
             return -out.loglik, out.state.coef
 
         return jax.grad(loss, has_aux=True)(np.float32(0.9))
@@ -89,6 +104,7 @@ def test_gradients_stay_finite_and_tracking_resumes():
 
 
 @pytest.mark.parametrize("form", ["qr", *FORMS])
+@pytest.mark.float64
 def test_the_covariance_stays_symmetric(form):
     X, y = regression(2000)
     state = long_run(0.9, X, y, "float64", form).state
@@ -98,18 +114,15 @@ def test_the_covariance_stays_symmetric(form):
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
 def test_a_wide_prior_does_not_cancel(form):
-    close(unit(cov=1e8, form=form).run(np.float32([1])).cov, np.ones((1, 1, 1)), 1e-6)
-    close(
-        unit(H=[[1], [1]], cov=1e8, form=form).run(np.float32([[1, 3]])).mean, np.array([[2]]), 1e-6
-    )
+    wide = {"cov": 1e8, "form": form, "precision": "float32"}
+    close(unit(**wide).run(np.float32([1])).cov, np.ones((1, 1, 1)), 1e-6)
+    close(unit(H=[[1], [1]], **wide).run(np.float32([[1, 3]])).mean, np.array([[2]]), 1e-6)
 
 
+@pytest.mark.float64
 def test_nor_does_it_in_rls_or_the_smoother():
-    close(
-        RLS(prior=Gaussian(0.0, 1e8)).run(np.float32([1]), np.float32([1])).state.cov,
-        np.ones((1, 1)),
-        1e-6,
-    )
+    wide = RLS(prior=Gaussian(0.0, 1e8), precision="float32")
+    close(wide.run(np.float32([1]), np.float32([1])).state.cov, np.ones((1, 1)), 1e-6)
     smooth = Kalman([[1, 1], [0, 1]], [1, 0], 0.0, 1.0).smooth([1, 2, 3, 4])
     close(smooth.cov[0], np.array([[0.7, -0.3], [-0.3, 0.2]]), 1e-12)
 
@@ -130,12 +143,14 @@ def test_perfect_measurements_and_priors(form):
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.float64
 def test_a_noisy_sensor_of_what_is_certain_changes_nothing(form):
     h, P = np.array([0.3, 0.7, 1.1]), np.diag([1.0, 2.0, 3.0]) + 0.1
     after, _ = update(Gaussian(np.zeros(3), P), [h, h], [1.0, 2.0], [0.0, 5.0], form=form)
     close(after.cov, P - np.outer(P @ h, P @ h) / (h @ P @ h))
 
 
+@pytest.mark.float64
 def test_perfect_measurements_of_many_states():
     F, H, *_ = state_space()
     states = np.array([np.linalg.matrix_power(F, t) @ [1, 2, 3] for t in range(8)])
@@ -166,6 +181,7 @@ def test_singular_first_rows_and_too_few():
     close((fit.coef, fit.rank), (np.ones(2), 1))
 
 
+@pytest.mark.float64
 def test_timestamps():
     X, y = np.column_stack([np.ones(5), 1.7e9 + np.arange(5)]), np.array([1.0, 3, 5, 7, 9])
     slopes = (
@@ -177,8 +193,7 @@ def test_timestamps():
     with jax.enable_x64(False):
         for call in RLS().run, lstsq:
             for data in X, X.astype(int), X.tolist():
-                with pytest.raises(ValueError, match=r"column 1.*precision.*jax_enable_x64"):
-                    call(data, y)
+                close(call(data, y).state.coef[1], 2, 1e-5)
 
 
 def test_one_component_missing():
@@ -186,6 +201,7 @@ def test_one_component_missing():
     close((out.mean, out.cov), (np.array([[1]]), np.array([[[0.5]]])))
 
 
+@pytest.mark.float64
 def test_padding_changes_neither_likelihood_nor_gradient():
     both = jax.value_and_grad(lambda r, y: unit(R=r).loss(y))
     values, gradients = jax.jit(jax.vmap(both, (None, 0)))(
@@ -202,6 +218,7 @@ def test_varying_matrices_are_not_off_by_one():
     )
 
 
+@pytest.mark.float64
 def test_where_the_prior_stands():
     means = [
         unit(F=2.0, mean=1.0, first_step=step).run([0.0]).mean[0, 0]
@@ -210,6 +227,7 @@ def test_where_the_prior_stands():
     close(means, [1 / 2, 1 / 3])
 
 
+@pytest.mark.float64
 def test_a_scalar_covariance_is_times_the_identity():
     model, y = unit(np.eye(2), np.array([[1.0, 2.0]]), 0.3, first_step="predict"), np.ones((3, 1))
     expected = joint_posterior(
@@ -220,6 +238,7 @@ def test_a_scalar_covariance_is_times_the_identity():
 
 
 @pytest.mark.parametrize(("batch", "steps", "n", "m"), [(5, 7, 3, 2), (2, 2, 2, 2)])
+@pytest.mark.float64
 def test_sizes_are_not_confused(batch, steps, n, m):
     *matrices, _ = state_space(n, m)
     ys = rng.normal(size=(batch, steps, m))

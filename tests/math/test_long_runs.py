@@ -1,13 +1,17 @@
-"""float32 over long streams. `make soak` runs the long versions, and prints the errors."""
+"""Float32 arithmetic over long streams. `make soak` runs longer ones, and prints the errors."""
+
+import functools
 
 import numpy as np
 import pytest
 
-from jaxrls import RLS, merge
+import jaxrls
+from jaxrls import merge
 
 from ..oracles import direct_fit, discounted_fit
 from ..support import close, not_ok, regression
 
+RLS = functools.partial(jaxrls.RLS, precision="float32")
 PIECE = 100_000
 lengths = pytest.mark.parametrize("pieces", [2, pytest.param(100, marks=pytest.mark.soak)])
 

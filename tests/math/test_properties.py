@@ -1,6 +1,7 @@
 """Laws that hold for any data. Each is tied to an oracle, since wrong answers can obey them too."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,6 +30,7 @@ def test_covariances_stay_symmetric_and_semidefinite(seed, form, rank, noise):
 
 @quick
 @given(seeds, st.lists(units, min_size=N, max_size=N), units)
+@pytest.mark.float64
 def test_a_change_of_units_changes_just_that(seed, columns, target):
     (X, y), s = regression(seed=seed), np.array(columns)
     for solve in lambda X, y: RLS(0.9).run(X, y).state, lstsq:
@@ -53,6 +55,7 @@ def test_a_change_of_units_changes_just_that(seed, columns, target):
 
 @quick
 @given(seeds, factors, st.integers(0, T))
+@pytest.mark.float64
 def test_splitting_a_run_changes_nothing(seed, factor, cut):
     (X, y), model = regression(seed=seed, gaps=True), RLS(factor)
     first = model.run(X, y, state=model.init(N), length=cut)
@@ -66,6 +69,7 @@ def test_splitting_a_run_changes_nothing(seed, factor, cut):
 
 @quick
 @given(seeds, st.permutations(range(T)), st.lists(st.integers(0, 2), min_size=T, max_size=T))
+@pytest.mark.float64
 def test_order_and_grouping_do_not_matter_without_forgetting(seed, order, groups):
     X, y = regression(seed=seed)
     a, b, c = (RLS(1.0).run(X, np.where(np.array(groups) == i, y, np.nan)).state for i in range(3))
@@ -94,6 +98,7 @@ def test_the_forms_agree(seed, factor):
 
 @quick
 @given(seeds, st.sampled_from(FORMS))
+@pytest.mark.float64
 def test_a_filter_ends_at_the_posterior(seed, form):
     F, H, Q, R, y = state_space(seed=seed)
     out = Kalman(F, H, Q, R, prior=Gaussian(np.ones(N), Q), form=form).run(y)

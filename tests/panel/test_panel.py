@@ -119,6 +119,7 @@ def test_bad_and_tiny_groups_spoil_no_other():
 
 
 @slow
+@pytest.mark.float64
 def test_regressors_join_a_structural_model():
     def whole(store, model=LEVEL):
         return model + models.regression(series(store)[["price"]])

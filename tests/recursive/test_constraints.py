@@ -25,6 +25,7 @@ def holds(coef, tolerance=1e-14):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_lstsq_has_the_right_covariance_and_degrees_of_freedom():
     fit, (coef, cov) = lstsq(X, Y, constraints=(C, D)), constrained_fit(X, Y, C, D)
     noise = np.nansum((Y - X @ coef) ** 2) / (COUNT - 4 + 2)
@@ -39,6 +40,7 @@ def test_lstsq_has_the_right_covariance_and_degrees_of_freedom():
 
 
 @slow
+@pytest.mark.float64
 def test_statas_answer():
     data = table("series/macrodata.csv")
     regressors, y = np.c_[data.m1, data.unemp, np.ones(len(data))], data.infl.to_numpy()
@@ -51,6 +53,7 @@ def test_statas_answer():
 
 
 @slow
+@pytest.mark.float64
 def test_constraints_can_supply_the_rank_that_dummies_lack():
     dummies = np.c_[np.ones(T), np.eye(3)[np.arange(T) % 3]]
     y, effects = np.nan_to_num(Y), (np.array([[0.0, 1, 1, 1]]), [0.0])
@@ -72,6 +75,7 @@ def test_constraints_can_supply_the_rank_that_dummies_lack():
 
 
 @slow
+@pytest.mark.float64
 def test_lstsq_with_weights_a_prior_a_ridge_and_outputs():
     w, ridge, A = np.linspace(0.5, 2, T), np.array([0.0, 1, 2, 3]), np.linalg.inv(PRIOR[1])
     both = np.linalg.solve(A + np.diag(ridge), A @ PRIOR[0]), A + np.diag(ridge)
@@ -85,6 +89,7 @@ def test_lstsq_with_weights_a_prior_a_ridge_and_outputs():
 
 @pytest.mark.parametrize("prior", [None, PRIOR], ids=["none", "prior"])
 @pytest.mark.parametrize("form", ["qr", "joseph", pytest.param("sqrt", marks=slow)])
+@pytest.mark.float64
 def test_rls_holds_them_at_every_step(form, prior):
     model = RLS(0.9, prior=prior and Gaussian(*prior), form=form, constraints=(C, D))
     with natively():
@@ -121,6 +126,7 @@ def test_rls_goes_on_from_lstsq_from_a_file_and_step_by_step(tmp_path):
 
 
 @slow
+@pytest.mark.float64
 def test_a_window_with_a_rule():
     out = RLS(Window(8), robust=Huber(), constraints=(C, D)).run(X, Y, keep=["cov"])
     holds(out.coef)
@@ -128,6 +134,7 @@ def test_a_window_with_a_rule():
 
 
 @slow
+@pytest.mark.float64
 def test_a_prior_may_know_some_coefficients_exactly_and_others_not_at_all():
     prior = Gaussian(PRIOR[0], [np.inf, 2.0, 0.0, np.inf])
     state = RLS(prior=prior, form=FORMS[0], constraints=(C[:1], D[:1])).run(X, Y).state
@@ -143,6 +150,7 @@ def test_a_prior_may_know_some_coefficients_exactly_and_others_not_at_all():
     "forgetting",
     [Directional(0.9), Stabilized(0.9), Resetting(0.9, to=2.0, every=7), Adaptive(0.9, rate=0.01)],
 )
+@pytest.mark.float64
 def test_a_strategy_acts_on_what_is_free(forgetting):
     free, origin = np.linalg.svd(C)[2][2:].T, np.linalg.pinv(C) @ D
     out = RLS(forgetting, prior=Gaussian(0.0, 3.0), constraints=(C, D)).run(X, Y)
@@ -153,13 +161,14 @@ def test_a_strategy_acts_on_what_is_free(forgetting):
 @slow
 def test_nothing_drifts_in_a_long_float32_run():
     X, y = map(np.float32, regression(100_000, 4))
-    out = RLS(0.99, constraints=(C.tolist(), D.tolist())).run(X, y)
+    out = RLS(0.99, constraints=(C.tolist(), D.tolist()), precision="float32").run(X, y)
     assert out.ok
     assert out.coef.dtype == np.float32
     holds(out.coef[10:], 1e-5)
 
 
 @slow
+@pytest.mark.float64
 def test_traced_constraints_have_gradients_and_contradictions_are_not_ok():
     def both(p):
         constraints = C + p[0] * (C[::-1] - C), p[1] * D
@@ -186,6 +195,7 @@ def test_traced_constraints_have_gradients_and_contradictions_are_not_ok():
         (C, TypeError, "pair"),
     ],
 )
+@pytest.mark.float64
 def test_refusals(make, constraints, error, match):
     with pytest.raises(error, match=match):
         make(constraints=constraints)
@@ -197,9 +207,9 @@ def test_a_large_regressor_swamps_no_other_in_float32():
     total = np.ones((1, 4)), [np.sum([1, 2, 3, 4] / scales)]
     coef, cov = constrained_fit(X, y, total[0] / scales, total[1])
     X, y, total = np.float32(X * scales), np.float32(y), tuple(map(np.float32, total))
-    model = RLS(constraints=total)
+    model = RLS(constraints=total, precision="float32")
     state = model.run(X[1:], y[1:], state=model.step(model.init(4), X[0], y[0])[0]).state
-    for found in lstsq(X, y, constraints=total), state:
+    for found in lstsq(X, y, constraints=total, precision="float32"), state:
         close(found.coef * scales, coef, 1e-4)
         close((found.stderr * scales) ** 2 / found.noise_var, np.diag(cov), 1e-4)
 

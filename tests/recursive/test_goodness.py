@@ -25,6 +25,7 @@ def test_a_window_has_those_of_its_samples():
     close(out.r2[6:], np.array([fit.rsquared for fit in theirs]), 1e-7)
 
 
+@pytest.mark.float64
 def test_they_forget_and_go_on_from_any_state():
     out = RLS(0.9).run(X, y, keep=KEEP)
     close(
@@ -43,6 +44,7 @@ def test_they_forget_and_go_on_from_any_state():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_so_they_do_under_constraints_by_blocks_and_for_vectors():
     held = ([0, 1, 1], 5.0)
     close(
@@ -60,6 +62,7 @@ def test_so_they_do_under_constraints_by_blocks_and_for_vectors():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_prior_is_no_part_of_what_is_unexplained():
     (X, y), ages = regression(), np.arange(T)[::-1]
     prior, held = Gaussian(0.5, [0.1, np.inf, 0.02]), ([1, 0, 1], 3.0)
@@ -74,6 +77,7 @@ def test_a_prior_is_no_part_of_what_is_unexplained():
         close(model.run(X, y, keep=KEEP).r2[-1], expected.r2)
 
 
+@pytest.mark.float64
 def test_an_interval_is_in_the_datas_units():
     out = RLS().run(X, y, keep=["cov", "noise_var"])
     theirs = peer(19).get_prediction(X[20])

@@ -51,6 +51,7 @@ def test_a_pause_in_the_signal(unit, pause):
 
 
 @pytest.mark.parametrize("added", [None, 0.0, 3.0])
+@pytest.mark.float64
 def test_ordinary_input_gets_the_textbook_step(added):
     (X, y, _), b = echo(13, np.ones(300)), np.zeros(13)
     for x, target in zip(X[:50], y, strict=False):

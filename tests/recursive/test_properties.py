@@ -8,7 +8,7 @@ import pytest
 from jaxrls import RLS
 
 from ..regressions import ROWS, draw, error, gram, least_squares
-from ..support import FORMS, not_ok
+from ..support import FORMS, may_be_not_ok, not_ok
 
 
 @functools.cache
@@ -17,12 +17,16 @@ def solved(seed, dtype):
     return problem, factor, least_squares(gram(*problem.counted(factor ** np.arange(ROWS)[::-1])))
 
 
-@pytest.mark.filterwarnings("ignore:The result is not ok")
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@may_be_not_ok
+@pytest.mark.parametrize(
+    ("dtype", "precision"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")]
+)
 @pytest.mark.parametrize("form", ["qr", *(pytest.param(x, marks=pytest.mark.slow) for x in FORMS)])
-def test_every_form(form, dtype):
+@pytest.mark.float64
+def test_every_form(form, dtype, precision):
     for problem, factor, best in (solved(seed, dtype) for seed in range(200)):
-        out = RLS(factor, form=form).run(problem.X, problem.y, weights=problem.weights)
+        model = RLS(factor, form=form, precision=precision)
+        out = model.run(problem.X, problem.y, weights=problem.weights)
         rounding = np.finfo(dtype).eps * (1 + problem.offset)
         assert out.ok or (form != "qr" and problem.offset > {"float32": 1e3, "float64": 1e8}[dtype])
         limit = 16 * rounding if form == "qr" else {"float32": 5e-3, "float64": 1e-4}[dtype]

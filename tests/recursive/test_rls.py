@@ -25,6 +25,7 @@ rng = np.random.default_rng(1)
 
 
 @pytest.mark.parametrize("form", ["qr", *FORMS])
+@pytest.mark.float64
 def test_every_form_solves_the_weighted_discounted_regularised_complex_problem(form):
     X, y = regression(gaps=True)
     X, y = X + 1j * rng.normal(size=X.shape), y + 1j * rng.normal(size=T)
@@ -44,6 +45,7 @@ def test_every_form_solves_the_weighted_discounted_regularised_complex_problem(f
 
 
 @pytest.mark.parametrize("form", ["qr", "sqrt"])
+@pytest.mark.float64
 def test_correlated_vector_measurements_with_gaps(form):
     X, y = rng.normal(size=(T, M, N)), rng.normal(size=(T, M))
     R = np.array([covariance(rng, M) for _ in range(T)])
@@ -61,6 +63,7 @@ def test_correlated_vector_measurements_with_gaps(form):
     assert out.scored[:2].tolist() == [[False, False], [False, True]]
 
 
+@pytest.mark.float64
 def test_outputs_share_regressors_and_have_their_own_noise():
     X, y = regression()
     Y = np.column_stack([y, 10 * y[::-1]])
@@ -79,6 +82,7 @@ def test_outputs_share_regressors_and_have_their_own_noise():
         )
 
 
+@pytest.mark.float64
 def test_steps_take_weights_and_several_outputs():
     (X, y), w = regression(), np.linspace(0.2, 3, T) * (np.arange(T) != 6)
     Y, model = np.column_stack([y, 10 * y[::-1]]), RLS(0.9)
@@ -95,11 +99,13 @@ def test_steps_take_weights_and_several_outputs():
         model.step(state, X[0], Y[0], weight=-1.0)
 
 
+@pytest.mark.float64
 def test_a_weight_multiplies_the_step_of_lms():
     model, x, y = LMS(0.1), np.array([1.0, -2, 3]), np.array([2.0, 5])
     close(model.step(model.init(N, 2), x, y, weight=0.25)[0].coef, 0.025 * np.outer(x, y))
 
 
+@pytest.mark.float64
 def test_the_gain_for_one_constant():
     y, k = regression()[1], np.arange(1, T + 1)
     out = RLS(prior=Gaussian(0.0, 5.0), noise_cov=2.0).run(np.ones(T), y, keep="gain")
@@ -116,6 +122,7 @@ def test_perfect_measurements_and_priors():
     assert (certain.coef == 1).all()
 
 
+@pytest.mark.float64
 def test_agrees_with_padasip():
     X, y = regression()
     peer = padasip.filters.FilterRLS(N, mu=0.9, eps=0.1, w="zeros").run(y, X)
@@ -131,6 +138,7 @@ def test_complex_lms_steps_along_the_conjugate():
     close(state.coef, np.array([0.5 * (1 + 1j) * -2j]))
 
 
+@pytest.mark.float64
 def test_the_loss_is_the_concentrated_likelihood():
     X, y = regression(gaps=True)
     out = RLS(0.9).run(X, y)
@@ -156,6 +164,7 @@ def test_merging_and_continuing_from_a_batch_fit():
         close((state.coef, state.cov, state.noise_var), (whole.coef, whole.cov, whole.noise_var))
 
 
+@pytest.mark.float64
 def test_only_the_undetermined_coefficients_have_infinite_variance():
     X, y = regression()
     X[:, 2] = 3 * X[:, 1]
@@ -173,6 +182,7 @@ def test_collinear_columns_are_never_taken_for_information():
 
 
 @pytest.mark.parametrize("name", NIST_DIGITS)
+@pytest.mark.float64
 def test_nist_digits(name):
     X, y, coef, _ = nist_linear(name)
     # Padding with missing rows lets files of one width share a compilation.
@@ -180,6 +190,7 @@ def test_nist_digits(name):
     assert digits(RLS().run(*padded).state.coef, coef) >= NIST_DIGITS[name]
 
 
+@pytest.mark.float64
 def test_recursive_residuals_equal_those_of_r():
     data, expected = table("series/macrodata.csv"), table("reference/macrodata_rls_R.csv")
     out = RLS().run(np.column_stack([np.ones(len(data)), data.m1]), data.cpi)
@@ -195,12 +206,14 @@ def test_sunspots_give_statas_coefficients():
     np.testing.assert_allclose(RLS().run(X, y).state.coef, stata, atol=1e-6, rtol=0)
 
 
+@pytest.mark.float64
 def test_arx_on_the_gas_furnace():
     u, y = table("series/gas_furnace.csv").to_numpy().T
     direct = direct_fit(np.column_stack([y[2:-1], y[1:-2], u[:-3]]), y[3:])[0]
     close(RLS().run(jaxrls.arx(y, u, 2, 1, delay=3), y).state.coef, direct)
 
 
+@pytest.mark.float64
 def test_prediction_error_is_a_weighted_mean():
     (X, y), weights = regression(gaps=True), np.arange(T) % 4.0
     out = RLS(0.9).run(X, y, weights=weights)

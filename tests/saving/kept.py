@@ -213,6 +213,37 @@ def tables():
     }
 
 
+def far_streams():
+    """Streams far from zero, for JAX's default settings."""
+    (X, y), level = regression(), models.local_level(0.01) + models.noise(1.0)
+    X, y = np.float32(X + [0, 100, 0]), np.float32(y + 1000)
+    return {
+        "qr": (RLS(0.9), (X, y)),
+        "joseph": (RLS(0.9, form="joseph"), (X, y)),
+        "window": (RLS(Window(6)), (X, y)),
+        "lms": (LMS(0.5, normalized=True), (X, y)),
+        "kalman": (level, (y,)),
+    }
+
+
+def halfway():
+    """Their states. Those in `single-3.npz` are from commit 9e7eb8b, which worked in float32."""
+    states = {
+        name: model.run(*(x[:12] for x in data)).state
+        for name, (model, data) in far_streams().items()
+    }
+    return states | {"lstsq": jaxrls.lstsq(*far_streams()["qr"][1])}
+
+
+def digits():
+    """Whatever keeps float64 digits under JAX's default settings, and a requested precision."""
+    (X, y), clock = regression(), np.c_[np.ones(T), 1.7e9 + np.arange(T)]
+    return halfway() | {
+        "clock": (jaxrls.lstsq(clock, y), models.regression(clock) + models.noise(1.0)),
+        "requested": (model := RLS(0.9, precision="float32"), model.run(X, y).state),
+    }
+
+
 def run(model, data, state, start, stop):
     """Samples `start` to `stop`, padded so that each stream compiles once."""
     order = np.roll(np.arange(T), -start)
@@ -270,6 +301,8 @@ def write(version):
     others = results()
     files = {"streams": saved, "others": others, "checkpoint": checkpoint(saved, others)}
     files |= {"guards": guards(), "sensors": sensor_file(), "tables": tables()}
+    with jax.enable_x64(False):
+        files["digits"] = digits()
     for kind, tree in files.items():
         if not (path := KEPT / f"{kind}-{version}.npz").exists():
             jaxrls.save(path, tree)

@@ -16,6 +16,7 @@ from ..support import finish, start_python
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_stream_goes_on_in_a_new_process(tmp_path):
     streams = {}
     for name, build in ESTIMATORS.items():
@@ -112,6 +113,7 @@ def test_bad_files_are_refused_by_name(message, tmp_path):
         load(tmp_path / "bad.npz")
 
 
+@pytest.mark.float64
 def test_limits_and_lost_digits(tmp_path, monkeypatch):
     save(tmp_path / "a.npz", jax.numpy.full(100, 0.1, "float64"))
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
@@ -121,6 +123,7 @@ def test_limits_and_lost_digits(tmp_path, monkeypatch):
         load(tmp_path / "a.npz")
 
 
+@pytest.mark.float64
 def test_a_mutated_file_loads_whole_or_is_refused(tmp_path):
     rng, path, model = np.random.default_rng(0), tmp_path / "a.npz", ESTIMATORS["resetting"](0.9)
     save(path, model)
@@ -174,6 +177,7 @@ def test_a_private_file_stays_private_throughout(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("value", [1e-50, 1e50])
+@pytest.mark.float64
 def test_a_weak_number_is_not_destroyed(value, tmp_path):
     save(tmp_path / "a.npz", jax.numpy.asarray(value))
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):

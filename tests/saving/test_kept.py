@@ -70,6 +70,7 @@ def determined(out, rows, whole, start):
 
 
 @versions
+@pytest.mark.float64
 def test_every_model_is_what_its_constructor_makes_today(version):
     found = {name: stream["model"] for name, stream in streams(version).items()}
     same(found, {name: STREAMS[name][0] for name in found})
@@ -78,6 +79,7 @@ def test_every_model_is_what_its_constructor_makes_today(version):
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x in CORE else pytest.mark.slow) for x in STREAMS]
 )
+@pytest.mark.float64
 def test_a_stream_resumes(name):
     tolerance = 1e-5 if name == "float32" else 1e-11
     for version in range(1, archive.VERSION + 1):
@@ -98,6 +100,7 @@ def test_a_stream_resumes(name):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_every_other_result_is_what_today_gives():
     today = kept.results()
     for version in range(1, archive.VERSION + 1):
@@ -119,6 +122,7 @@ def test_every_other_result_is_what_today_gives():
 
 
 @versions
+@pytest.mark.float64
 def test_results_still_do_their_work(version):
     (X, y), fit = STREAMS["rls-qr"][1], others(version)["lstsq"]
     close(fit.predict(X[2:8]), y[2:8] - fit.residuals[2:8])
@@ -129,6 +133,7 @@ def test_results_still_do_their_work(version):
 
 
 @versions
+@pytest.mark.float64
 def test_a_users_container_of_the_librarys_classes_is_filled(version):
     expected = kept.checkpoint(streams(version), others(version))
     blank = jax.tree.map(lambda x: x * 0 if eqx.is_inexact_array(x) else x, expected)
@@ -137,11 +142,13 @@ def test_a_users_container_of_the_librarys_classes_is_filled(version):
 
 @pytest.mark.parametrize("version", range(3, archive.VERSION + 1))
 @pytest.mark.slow
+@pytest.mark.float64
 def test_guards_labels_and_masks_go_on(version):
     saved = load(KEPT / f"guards-{version}.npz")
     for name, (original, X, y) in kept.guarded().items():
         model, state = saved["halves"][name]
-        today = original.run(X[:1000], y[:1000]).state
+        # That release worked in the type of the data.
+        today = replace(original, precision=X.dtype.name).run(X[:1000], y[:1000]).state
         ends = [model.run(X[1000:], y[1000:], state=x).state.coef for x in (state, today)]
         assert eqx.tree_equal(model, original)
         close(*ends, 1e-4)
@@ -152,6 +159,7 @@ def test_guards_labels_and_masks_go_on(version):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_rules_angles_and_constraints_go_on():
     like = {name: {"model": model} for name, (model, _) in kept.sensors().items()}
     saved, stop = load(KEPT / "sensors-3.npz", like=like), STOPS[-1]
@@ -168,6 +176,7 @@ def test_rules_angles_and_constraints_go_on():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_an_older_state_has_no_r2_until_its_window_has_moved_on():
     model, (X, y), states, _ = (
         streams(3)["window"][x] for x in ("model", "data", "states", "whole")
@@ -178,6 +187,7 @@ def test_an_older_state_has_no_r2_until_its_window_has_moved_on():
     close(r2[4:], model.run(X, y, keep=["r2"]).r2[14:])
 
 
+@pytest.mark.float64
 def test_names_and_inference_go_on():
     saved, (X, y) = load(KEPT / "tables-3.npz"), regression()
     assert str(saved["lstsq"].summary()).startswith("Least squares of y, with HAC")
@@ -191,6 +201,7 @@ def test_names_and_inference_go_on():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_first_files_still_open_and_work():
     models, states, fits = (
         load(KEPT / f"{kind}-1.npz") for kind in ("models", "states", "results")
@@ -204,6 +215,33 @@ def test_the_first_files_still_open_and_work():
         close(estimate(models[name].step(state, *sample)[1]), expected)
     build = ESTIMATORS["extended"]
     assert eqx.tree_equal(load(KEPT / "extended-1.npz", like=build(0.5)), build(0.9))
+
+
+@pytest.mark.parametrize(("file", "tolerance"), [("digits-3", 2e-7), ("single-3", 1e-4)])
+@pytest.mark.slow
+def test_states_from_jaxs_default_settings_go_on_in_a_scan(file, tolerance):
+    saved = load(KEPT / f"{file}.npz")
+    for name, (model, data) in kept.far_streams().items():
+        rest = [x[12:] for x in data]
+        _, rows = jax.lax.scan(lambda s, x, model=model: model.step(s, *x), saved[name], rest)
+        close(estimate(rows), estimate(model.run(*data))[12:], tolerance)
+    X, y = kept.far_streams()["qr"][1]
+    close(saved["lstsq"].predict(X), X @ np.linalg.lstsq(np.float64(X), y)[0], tolerance)
+
+
+@pytest.mark.slow
+def test_timestamps_and_a_requested_precision_go_on():
+    saved, (X, y) = load(KEPT / "digits-3.npz"), regression()
+    (batch, parts), line = saved["clock"], np.polyfit(np.arange(T), y, 1)
+    close(batch.predict([1, 1.7e9 + T]), np.polyval(line, T), 1e-6)
+    close(parts.run(y).state.mean[1], line[0], 1e-6)
+    model, state = saved["requested"]
+    assert model.precision == "float32"
+    close(
+        model.run(X, y, state=state).state.coef,
+        RLS(0.9).run(np.r_[X, X], np.r_[y, y]).coef[-1],
+        1e-5,
+    )
 
 
 def test_the_kept_files_hold_every_class():

@@ -64,6 +64,7 @@ def test_the_manual_lists_every_entry():
     ],
     ids=lambda x: type(x).__name__,
 )
+@pytest.mark.float64
 def test_a_missing_argument_takes_its_default(tree, entries, tmp_path):
     assert eqx.tree_equal(edited(tmp_path / "a.npz", tree, only(*entries)), tree)
 

@@ -30,7 +30,7 @@ class System(NamedTuple):
         except (np.linalg.LinAlgError, ValueError):
             return None
 
-    def padded(self, dtype=float, form="joseph"):
+    def padded(self, dtype=float, **options):
         """The model and its data, in their units. The rest is idle states and missing samples."""
         (steps, m, n), s, u = self.H.shape, *np.split(self.units, [len(self.prior)])
 
@@ -48,7 +48,7 @@ class System(NamedTuple):
         prior = pad(self.prior * np.outer(s, s), STATES, STATES)
         prior[n:, n:], R[m:, m:] = np.eye(STATES - n), np.eye(SENSORS - m)
         prior = Gaussian(np.zeros(STATES, dtype), prior)
-        model = Kalman(*map(PerStep, (F, H, Q)), R, prior=prior, form=form)
+        model = Kalman(*map(PerStep, (F, H, Q)), R, prior=prior, **options)
         return model, pad(self.y * u, STEPS, SENSORS, fill=np.nan)
 
     def moments(self, out):

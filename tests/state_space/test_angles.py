@@ -46,6 +46,7 @@ def test_a_target_that_circles_a_radar_is_tracked_as_if_its_bearing_never_wrappe
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_heading_with_no_prior_is_filtered_smoothed_and_forecast_on_the_circle():
     with natively():
         out = CIRCULAR.run(COMPASS % (2 * np.pi), keep=["predicted_mean"])
@@ -60,6 +61,7 @@ def test_a_heading_with_no_prior_is_filtered_smoothed_and_forecast_on_the_circle
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_steps_go_on_through_the_start():
     state, y = CIRCULAR.init(), on_circle(COMPASS)
     for sample, mean in zip(
@@ -72,6 +74,7 @@ def test_steps_go_on_through_the_start():
 @pytest.mark.parametrize(
     "kind", [pytest.param(ExtendedKalman, marks=pytest.mark.slow), UnscentedKalman]
 )
+@pytest.mark.float64
 def test_a_transition_may_wrap_for_itself_and_the_prior_be_vague(kind):
     def turn(x):
         return jnp.stack([(x[0] + x[1] + np.pi) % (2 * np.pi) - np.pi, x[1]])
@@ -84,18 +87,21 @@ def test_a_transition_may_wrap_for_itself_and_the_prior_be_vague(kind):
     close((out.mean, out.cov, out.loglik), (folded(plain.mean), plain.cov, plain.loglik), 1e-8)
 
 
+@pytest.mark.float64
 def test_two_compasses_agree_across_the_cut():
     model = Kalman(1.0, [[1.0], [1.0]], 0.0, 0.01, angles=[0, 1], state_angles=[0])
     out = model.run([[3.1, -3.0], [np.nan, 3.1]])
     close(out.mean[:, 0], on_circle([(0.1 + 2 * np.pi) / 2, (3.2 + 2 * np.pi) / 3]))
 
 
+@pytest.mark.float64
 def test_half_a_turn_is_plus_pi():
     model = Kalman(1.0, 1.0, 0.0, 1.0, prior=Gaussian(-np.pi, 1.0), state_angles=[0])
     assert model.init().mean == np.pi
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_gradients_samples_and_the_steady_filter():
     def loss(p, **angles):
         model = Kalman([[1.0, 1], [0, 1]], [1.0, 0], p[:2], p[2], **angles)
@@ -132,6 +138,7 @@ def test_gradients_samples_and_the_steady_filter():
         ),
     ],
 )
+@pytest.mark.float64
 def test_refusals(call, error, match):
     with pytest.raises(error, match=match):
         call()

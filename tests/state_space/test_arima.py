@@ -50,12 +50,14 @@ def peer(y, order, seasonal=None, differenced=True):
         pytest.param((3, 0, 0), (1, 0, 0, 4), marks=slow),
     ],
 )
+@pytest.mark.float64
 def test_the_likelihood_is_that_of_the_differenced_series(order, seasonal):
     model, values = at_values(order, seasonal)
     assert model.run(co2).loglik == pytest.approx(peer(co2, order, seasonal).loglike(values), 1e-9)
 
 
 @slow
+@pytest.mark.float64
 def test_repeated_differences_do_not_magnify_rounding():
     orders, w = ((1, 2, 0), (0, 2, 1, 12)), sm.tsa.statespace.tools.diff(co2, 2, 2, 12)
     for ar, ma, variance in itertools.product([-0.5, 0.3], [-0.9, -0.5, 0.2], [0.01, 1.0, 7.0]):
@@ -69,6 +71,7 @@ def test_repeated_differences_do_not_magnify_rounding():
         )
 
 
+@pytest.mark.float64
 def test_gaps_may_be_anywhere():
     y, (model, values) = co2.copy(), at_values((2, 1, 1), None)
     y[[0, 1, 3, 50, 51, 52, -1]] = np.nan
@@ -84,6 +87,7 @@ def test_gaps_may_be_anywhere():
 
 
 @slow
+@pytest.mark.float64
 def test_it_smooths_differentiates_and_keeps_single_precision():
     y, (model, values) = co2.copy(), at_values((2, 1, 1), None)
     y[50:53] = np.nan
@@ -132,6 +136,7 @@ def test_a_forgotten_mean_is_taken_up_by_a_root_near_one():
 
 
 @slow
+@pytest.mark.float64
 def test_a_regression_with_arima_errors_lists_its_coefficients():
     rng = np.random.default_rng(1)
     X = pd.DataFrame(rng.normal(size=(200, 2)), columns=["price", "rain"])
@@ -163,6 +168,7 @@ def test_a_mean_is_listed_and_too_short_a_series_is_named():
 
 
 @pytest.mark.parametrize(("wrapper", "sign"), [(Stationary, -1), (Invertible, 1)])
+@pytest.mark.float64
 def test_a_polynomial_keeps_its_roots_outside_the_circle(wrapper, sign):
     coef = sign * np.array([-1.2, 0.5, -0.1])
     close(wrapper(coef).value, coef, 1e-14)
@@ -193,6 +199,7 @@ def test_what_is_no_model_is_refused(build, message):
         build()
 
 
+@pytest.mark.float64
 def test_a_damped_cycle_or_slope_starts_stationary():
     cycle = models.cycle(11.0, 3.0, damping=0.9) + models.noise(2.0)
     lags = np.arange(60)

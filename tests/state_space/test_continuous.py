@@ -23,6 +23,7 @@ def by_scipy(A, Q, dt):
 
 
 @pytest.mark.parametrize(("shift", "dt"), [(0, 0.01), (0, 1.0), (0, 9.0), (300, 1.0), (5, 1e4)])
+@pytest.mark.float64
 def test_it_is_exact(shift, dt):
     shifted = A - shift * np.eye(N)
     close(tuple(discretize(shifted, Q, dt, B)), by_scipy(shifted, Q, dt), 1e-11)
@@ -36,6 +37,7 @@ def test_a_stiff_scalar_takes_the_precision_of_the_data():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 2e-5)])
+@pytest.mark.float64
 def test_each_entry_keeps_its_digits(dtype, tolerance):
     rates = np.array([-1e9, -30.0, -1e-3])
     out = discretize(dtype(np.diag(rates)), dtype(np.eye(N)), 1.0, dtype(np.ones((N, 2))))
@@ -51,6 +53,7 @@ def test_each_entry_keeps_its_digits(dtype, tolerance):
     assert chain.dtype == dtype
 
 
+@pytest.mark.float64
 def test_uneven_steps_go_straight_into_a_filter():
     dt, index = np.array([0.5, 0.0, 2.0]), pd.Index(list("abc"))
     with natively():
@@ -63,6 +66,7 @@ def test_uneven_steps_go_straight_into_a_filter():
     assert ahead.to_pandas().shape[0] == 3
 
 
+@pytest.mark.float64
 def test_it_is_differentiable_even_at_zero_and_when_stiff():
     def entries(p):
         return sum(x.sum() for x in discretize(p[0] * A - p[1] * np.eye(N), p[2] * Q, p[3], B))

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from ..support import may_be_not_ok
 from . import systems
+
+pytestmark = pytest.mark.float64
 
 KINDS = {"parts": systems.sum_of_parts, "singular": systems.singular, "arima": systems.arima}
 
@@ -25,16 +28,17 @@ def errors(mean, cov, exact_mean, exact_cov, floor):
     )
 
 
-def check(kind, seeds, tolerance, dtype=np.float64, form="joseph", parallel=False):
+def check(kind, seeds, tolerance, dtype=np.float64, parallel=False, **options):
     single, tried = dtype == np.float32, 0
     floor = 0 if kind == "parts" else 0.1 if single else 0.01
     for seed, system, exact in determined(kind, seeds, 100 if single else 1e4):
         # Squares of ratios of units must fit the type.
         system = system._replace(units=system.units**0.5) if single else system
-        model, y = system.padded(dtype, form)
+        model, y = system.padded(dtype, **options)
         out, smooth = model.run(y, parallel=parallel), model.smooth(y, parallel=parallel)
         steps, (means, covs) = len(system.y), system.moments(out)
-        assert out.ok and smooth.ok and out.identified[steps - 1], seed  # noqa: PT018
+        assert (out.ok and smooth.ok) or model.precision == "float32", seed
+        assert out.identified[steps - 1], seed
         assert errors(*system.moments(smooth), exact.mean, exact.cov, floor) < tolerance, seed
         assert errors(means[-1], covs[-1], exact.mean[-1], exact.cov[-1], floor) < tolerance, seed
 
@@ -54,7 +58,7 @@ def check(kind, seeds, tolerance, dtype=np.float64, form="joseph", parallel=Fals
             assert abs(out.loglik - expected) < tolerance * steps / 10, seed
         elif not single:
             other = system._replace(Q=3 * system.Q, R=system.R / 2)
-            gain = other.padded(dtype, form)[0].run(y, parallel=parallel).loglik - out.loglik
+            gain = other.padded(dtype, **options)[0].run(y, parallel=parallel).loglik - out.loglik
             assert abs(gain - (other.exact().loglik - exact.loglik)) < tolerance * steps, seed
         tried += 1
     assert tried >= len(seeds) / 2
@@ -67,13 +71,17 @@ def test_the_filter_the_smoother_and_the_likelihood_are_exact(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("dtype", "form", "tolerance"),
-    [(np.float64, "sqrt", 1e-6), (np.float32, "joseph", 3e-2)],
-    ids=["sqrt", "float32"],
+    ("dtype", "options", "tolerance"),
+    [
+        (np.float64, {"form": "sqrt"}, 1e-6),
+        (np.float32, {}, 3e-2),
+        pytest.param(np.float32, {"precision": "float32"}, 3e-2, marks=may_be_not_ok),
+    ],
+    ids=["sqrt", "float32 data", "float32 arithmetic"],
 )
-def test_so_they_are_in_the_square_root_form_and_in_float32(dtype, form, tolerance):
+def test_so_they_are_in_the_square_root_form_and_in_float32(dtype, options, tolerance):
     for kind in KINDS:
-        check(kind, range(20, 40), tolerance, dtype, form)
+        check(kind, range(20, 40), tolerance, dtype, **options)
 
 
 @pytest.mark.soak

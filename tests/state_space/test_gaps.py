@@ -38,6 +38,7 @@ def test_a_silent_sensor_is_as_if_it_were_not_there():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_nor_does_it_touch_a_gradient_or_the_smoother():
     def loglik(theta, sensors=slice(None)):
         """By the noise, and by a value inside the function."""
@@ -50,6 +51,7 @@ def test_nor_does_it_touch_a_gradient_or_the_smoother():
     close(tracker().smooth(silent).mean, tracker(BEACONS[1:]).smooth(silent[:, 1:]).mean)
 
 
+@pytest.mark.float64
 def test_a_forecast_keeps_its_states_where_the_function_has_no_value():
     model = ExtendedKalman(lambda x: x - 1, jnp.log, 0.1, 0.01, prior=Gaussian([2.5], 0.1))
     ahead = model.forecast(model.init(), 4)

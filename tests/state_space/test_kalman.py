@@ -18,6 +18,7 @@ PRIOR = Gaussian(mean, cov)
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.float64
 def test_beliefs_follow_the_textbook(form):
     before = predict(PRIOR, F, Q)
     after, innovation = update(before, H, np.array([1.0, -2.0]), R, form=form)
@@ -28,6 +29,7 @@ def test_beliefs_follow_the_textbook(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.float64
 def test_filter_and_smoother_condition_the_joint_gaussian(form):
     """With varying matrices, inputs, gaps, correlated noise and singular process noise."""
     Fs, Hs = F + 0.1 * rng.normal(size=(T, N, N)), rng.normal(size=(T, M, N))
@@ -55,6 +57,7 @@ def test_filter_and_smoother_condition_the_joint_gaussian(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.float64
 def test_a_complex_filter_is_a_real_one_of_twice_the_size(form):
     """Circular noise gives the real and the imaginary part half of the covariance each."""
     rng = np.random.default_rng(8)
@@ -80,6 +83,7 @@ def test_a_complex_filter_is_a_real_one_of_twice_the_size(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.float64
 def test_agrees_with_statsmodels_from_a_prior_and_from_none(form):
     wide = np.diag([np.inf] * N)
     for ours, theirs in (cov, (mean, cov)), (wide, None):
@@ -125,6 +129,7 @@ def test_a_state_that_is_never_seen_stays_unknown():
 
 @pytest.mark.parametrize("prior", [Gaussian(0.0, 2.0), None], ids=["informed", "uninformed"])
 @pytest.mark.slow
+@pytest.mark.float64
 def test_parallel_equals_sequential(prior):
     F, H, Q, R, y = state_space(n=2, steps=7)
     Fs, y[:3] = F + 0.1 * rng.normal(size=(7, 2, 2)), np.nan
@@ -147,6 +152,7 @@ def test_parallel_equals_sequential(prior):
     close(slope, (sequential(0.70001)[0] - sequential(0.69999)[0]) / 2e-5, 1e-7)
 
 
+@pytest.mark.float64
 def test_a_forecast_is_a_run_on_missing_data():
     model = Kalman(F, H, Q, R, prior=PRIOR)
     out, ahead = (
@@ -157,6 +163,7 @@ def test_a_forecast_is_a_run_on_missing_data():
     close((ahead.prediction[1], ahead.variance[1]), (H @ F @ F @ mean, H @ ahead.cov[1] @ H.T + R))
 
 
+@pytest.mark.float64
 def test_the_steady_state_is_scipys():
     def gain(F, Q):
         P = scipy.linalg.solve_discrete_are(F.T, H.T, Q, R)
@@ -173,6 +180,7 @@ def test_the_steady_state_is_scipys():
         Kalman(1.0, 1.0, 0.0, 1.0).steady_state()
 
 
+@pytest.mark.float64
 def test_the_steady_state_is_differentiable():
     def exact(q):
         return (q + jnp.sqrt(q**2 + 4 * q)) / 2
@@ -195,12 +203,14 @@ def test_samples_have_the_right_moments():
     close(np.cov(paths[:, 2].T), covs[2], 0.03)
 
 
+@pytest.mark.float64
 def test_without_motion_it_is_rls():
     X, y = regression(gaps=True)
     ours, rls = Kalman(np.eye(N), PerStep(X), 0.0, 1.0).run(y), RLS(1.0).run(X, y)
     close((ours.mean[3:], ours.variance, ours.loglik), (rls.coef[3:], rls.variance, rls.loglik))
 
 
+@pytest.mark.float64
 def test_square_root_gradients_at_singular_covariances():
     def loglik(p, library):
         v = jnp.array([p[0], 1.0, p[1]])
@@ -220,15 +230,16 @@ def test_square_root_gradients_at_singular_covariances():
     )
 
 
+@pytest.mark.float64
 def test_the_square_root_form_survives_float32():
     y = np.float32(np.arange(T) + 1e-3 * rng.normal(size=T))
     arguments = [[1, 1], [0, 1]], [1, 0.3], 0.0, 1e-4
 
     def run(form, y, width):
-        return Kalman(*arguments, prior=Gaussian(0.0, width), form=form).run(y)
+        return Kalman(*arguments, prior=Gaussian(0.0, width), form=form, precision="float32").run(y)
 
     widths, exact = np.geomspace(1e3, 1e6, 12).tolist(), Kalman(*arguments).run(np.float64(y))
-    with not_ok("variance negative"):
+    with not_ok("rounding took all the digits"):
         outs = [run("standard", y, width) for width in widths]
     broken = [out for out in outs if out.cov[:, 0, 0].min() < 0]
     assert broken
@@ -239,6 +250,7 @@ def test_the_square_root_form_survives_float32():
         np.testing.assert_allclose(out.cov[-1], exact.cov[-1], rtol=1e-2)
 
 
+@pytest.mark.float64
 def test_extended_agrees_with_filterpy():
     def f(x, u):
         return x + 0.1 * jnp.sin(x[::-1]) + u
@@ -261,6 +273,7 @@ def test_extended_agrees_with_filterpy():
         close((out.mean[t], out.cov[t]), (peer.x, peer.P), 1e-8)
 
 
+@pytest.mark.float64
 def test_the_extended_smoother_is_exact_for_a_linear_model():
     smooth = ExtendedKalman(lambda x: F @ x + 1, lambda x: H @ x - 1, Q, R, prior=PRIOR).smooth(y)
     close(

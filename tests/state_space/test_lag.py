@@ -24,6 +24,7 @@ def by_prefixes(model, y, lag):
 
 
 @pytest.mark.parametrize("lag", [0, 3, pytest.param(1, marks=pytest.mark.slow), T - 1, 10**9])
+@pytest.mark.float64
 def test_each_row_hears_so_many_more_samples(lag):
     Fs = np.linspace(0.8, 1.1, T)[:, None, None] * F
     out = Kalman(PerStep(Fs), H, Q, R, prior=PRIOR).smooth(Y, lag=lag)
@@ -52,6 +53,7 @@ def test_a_nonlinear_robust_filter_and_a_long_lag():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_batch_of_gradients():
     def total(p):
         return (

@@ -40,9 +40,8 @@ def cases(form="joseph", dtype=np.float64):
     for name, (F, Q, R, P) in CASES.items():
         if R or form != "information":
             F_, Q_, R_, P_ = (np.asarray(x, dtype) for x in (F, Q, R, P))
-            model = Kalman(
-                F_, H.astype(dtype), Q_, R_, prior=Gaussian(0.0, P_), form=form, first_step="update"
-            )
+            how = {"form": form, "first_step": "update", "precision": np.dtype(dtype).name}
+            model = Kalman(F_, H.astype(dtype), Q_, R_, prior=Gaussian(0.0, P_), **how)
             yield name, model, dense(F, H, Q, R, y, P, "update")
 
 
@@ -66,6 +65,7 @@ def agrees(smooth, exact, tolerance):
         pytest.param("joseph", np.float64, True, marks=slow),
     ],
 )
+@pytest.mark.float64
 def test_singular_noise_and_wide_priors(form, dtype, parallel):
     for name, model, exact in cases(form, dtype):
         smooth = model.smooth(y.astype(dtype), parallel=parallel)
@@ -74,6 +74,7 @@ def test_singular_noise_and_wide_priors(form, dtype, parallel):
 
 
 @pytest.mark.parametrize("form", ["joseph", pytest.param("sqrt", marks=slow)])
+@pytest.mark.float64
 def test_states_that_die_away_with_no_prior(form):
     whole = np.nan_to_num(y)
     smooth = Kalman(DYING, H, 0.0, 1.0, form=form).smooth(whole)
@@ -85,7 +86,9 @@ def test_states_that_die_away_with_no_prior(form):
 def test_a_long_series_without_process_noise_keeps_its_digits():
     """The last samples say 10¹¹ times more of the curvature than the first thirty."""
     F, t = np.float32([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]]), np.arange(5003)
-    smooth = Kalman(F, np.float32([1, 0, 0]), 0.0, 1.0).smooth(np.float32(np.sin(t)))
+    smooth = Kalman(F, np.float32([1, 0, 0]), 0.0, 1.0, precision="float32").smooth(
+        np.float32(np.sin(t))
+    )
     basis = np.linalg.qr(np.vander(t / 5003, 3))[0]
     assert smooth.ok
     np.testing.assert_allclose(smooth.cov[:, 0, 0], np.sum(basis**2, axis=1), rtol=1e-3)
@@ -114,6 +117,7 @@ def test_the_parallel_smoother_has_no_batches_of_lapack_calls_that_could_deadloc
 
 
 @slow
+@pytest.mark.float64
 def test_a_long_season_is_smoothed_from_its_first_sample():
     """There the later samples have to pin sixty states at once."""
     model = models.local_linear_trend(1.0, 1e-4) + models.seasonal(60, 1e-3) + models.noise(1.0)
@@ -121,6 +125,7 @@ def test_a_long_season_is_smoothed_from_its_first_sample():
 
 
 @slow
+@pytest.mark.float64
 def test_posterior_draws_have_the_smoothed_moments():
     keys = jax.random.split(jax.random.key(0), 4000)
     draw = jax.jit(jax.vmap(lambda model, key: model.sample_posterior(key, y), (None, 0)))
@@ -134,6 +139,7 @@ def test_posterior_draws_have_the_smoothed_moments():
 
 
 @slow
+@pytest.mark.float64
 def test_the_extended_smoother():
     for _, model, exact in cases():
         f = jax.tree_util.Partial(jnp.matmul, model.transition)

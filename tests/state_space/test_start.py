@@ -9,7 +9,7 @@ import pytest
 from jaxrls import RLS, ExtendedKalman, Gaussian, Kalman, PerStep, models
 
 from ..oracles import dense, direct_fit
-from ..support import FORMS, close, matrices, on_both_back_ends, slopes, state_space
+from ..support import FORMS, close, matrices, may_be_not_ok, on_both_back_ends, slopes, state_space
 
 rng, days = np.random.default_rng(0), np.arange(800)
 daily = 10 + 0.1 * rng.normal(size=800).cumsum() + 3 * np.sin(2 * np.pi * days / 365.25)
@@ -28,31 +28,42 @@ def exact(q=0.01, r=1.0, harmonics=3):
 
 
 @pytest.mark.parametrize(
-    ("harmonics", "form", "dtype"),
+    ("harmonics", "form", "dtype", "precision"),
     [
-        (3, "joseph", np.float64),
-        pytest.param(3, "sqrt", np.float32, marks=slow),
-        pytest.param(10, "joseph", np.float32, marks=slow),
-        pytest.param(10, "sqrt", np.float64, marks=slow),
+        (3, "joseph", np.float64, None),
+        pytest.param(3, "sqrt", np.float32, None, marks=slow),
+        pytest.param(10, "joseph", np.float32, None, marks=slow),
+        pytest.param(10, "joseph", np.float32, "float32", marks=[slow, may_be_not_ok]),
+        pytest.param(10, "sqrt", np.float64, None, marks=slow),
     ],
 )
-def test_a_slow_season(harmonics, form, dtype):
+@pytest.mark.float64
+def test_a_slow_season(harmonics, form, dtype, precision):
     y, single = daily.astype(dtype), dtype == np.float32
-    first, second = (yearly(*x, harmonics).using(form=form) for x in [(0.01, 1.0), (0.03, 0.7)])
+    how = {"form": form, "precision": precision}
+    first, second = (yearly(*x, harmonics).using(**how) for x in [(0.01, 1.0), (0.03, 0.7)])
     smooth, out, H = first.smooth(y), first.run(y), np.asarray(first.observation)
-    assert out.ok and smooth.ok  # noqa: PT018
+    assert out.ok == smooth.ok == (precision is None)
     signal = exact(harmonics=harmonics).mean @ H
     np.testing.assert_allclose(smooth.mean @ H, signal, rtol=0, atol=1e-2 if single else 1e-6)
     gap = 20.329366 if harmonics == 3 else exact(0.01, 1.0, 10).loglik - exact(0.03, 0.7, 10).loglik
-    assert out.loglik - second.run(y).loglik == pytest.approx(gap, abs=1e-2 if single else 1e-6)
-    close(out.loglik, np.sum(np.float64(out.loglik_terms)), 1e-6 if single else 1e-12)
+    total, other = (np.sum(np.float64(x.loglik_terms)) for x in (out, second.run(y)))
+    assert total - other == pytest.approx(gap, abs=1e-2 if single else 1e-6)
+    expected = total if out.ok else np.nan
+    np.testing.assert_allclose(out.loglik, expected, rtol=1e-6 if single else 1e-12)
     assert np.array_equal(out.identified, np.isfinite(out.cov).all(axis=(1, 2)))
 
 
 @slow
+@may_be_not_ok
 @pytest.mark.parametrize("days_seen", [30, 60, 250])
+@pytest.mark.float64
 def test_part_of_a_slow_season_is_smoothed_right_or_left_unknown_in_float32(days_seen):
-    smooth = yearly().smooth(np.float32(np.where(days < days_seen, daily, np.nan)))
+    smooth = (
+        yearly()
+        .using(precision="float32")
+        .smooth(np.float32(np.where(days < days_seen, daily, np.nan)))
+    )
     mean, variances = smooth.mean[:days_seen], np.einsum("tii->ti", smooth.cov[:days_seen])
     expected = dense(*matrices(yearly()), daily[:days_seen])
     sd, known = np.sqrt(np.einsum("tii->ti", expected.cov)), np.isfinite(variances)
@@ -62,6 +73,7 @@ def test_part_of_a_slow_season_is_smoothed_right_or_left_unknown_in_float32(days
 
 
 @slow
+@pytest.mark.float64
 def test_a_regressor_that_repeats_the_level_leaves_a_slow_season_known():
     def model(*columns):
         return yearly() + models.regression(np.column_stack(columns) * 1.0)
@@ -79,6 +91,7 @@ def test_a_regressor_that_repeats_the_level_leaves_a_slow_season_known():
 
 
 @slow
+@pytest.mark.float64
 def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
     model, cut = yearly(), 40
     whole, state = model.run(daily), model.init()
@@ -100,6 +113,7 @@ def test_pieces_steps_forecasts_and_draws_go_on_from_the_middle_of_a_start():
 
 
 @slow
+@pytest.mark.float64
 def test_gradients_through_a_long_start():
     def loglik(logs):
         return yearly(*jax.numpy.exp(logs)).run(daily).loglik
@@ -123,6 +137,7 @@ ROUND = {
 @slow
 @pytest.mark.parametrize("prior", [None, Gaussian(1.0, 4.0)], ids=["no prior", "prior"])
 @pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.float64
 def test_derivatives_by_round_entries_of_the_matrices(prior, parallel):
     y = np.random.default_rng(0).normal(size=(12, 2))
     y[:5, 1] = np.nan
@@ -145,6 +160,7 @@ def test_derivatives_by_round_entries_of_the_matrices(prior, parallel):
 
 
 @slow
+@pytest.mark.float64
 def test_the_starts_of_a_batch_end_at_different_samples_or_never():
     F, H, Q, R, y = state_space(3, 1, steps=131, missing=0.1)
     gaps = [0, 1, 5, 6, 40, 100, 122, 130, 2]
@@ -192,6 +208,7 @@ def test_the_samples_of_the_start_are_not_differentiated_at_a_later_state():
     [[[1.2, -0.35], [1, 0]], [[1.5, 1], [0, 0.3]], [[1, 1], [0, 1.0]]],
     ids=["stable", "explosive", "trend"],
 )
+@pytest.mark.float64
 def test_a_leading_gap_changes_nothing(F):
     y, gap = np.array([1.0, 3, 2, 5, 4, 6]), np.full(100, np.nan)
     model = Kalman(F, [1.0, 0], [1.0, 0], 1.0)
@@ -222,7 +239,7 @@ def test_a_burst_of_close_samples_in_float32(motion):
     for first, burst in (1.0, 2), (1e-4, 2), (1.0, 40), (1e-4, 40):
         dt = np.float32([first] + [1e-4] * burst + [1.0] * (89 - burst))
         t, model = np.cumsum(np.float64(dt)), motion(1, 0.0, dt=PerStep(dt)) + models.noise(1.0)
-        y = np.float32(2 * t + rng.normal(size=90))
+        model, y = model.using(precision="float32"), np.float32(2 * t + rng.normal(size=90))
         line = np.polynomial.Polynomial.fit(t, y, len(model.state_names) - 1)(t)
         out, smooth = model.run(y), model.smooth(y)
         assert out.ok and smooth.ok  # noqa: PT018
@@ -231,6 +248,7 @@ def test_a_burst_of_close_samples_in_float32(motion):
 
 
 @slow
+@pytest.mark.float64
 def test_parts_that_overlap_stay_unknown_and_still_predict():
     y = np.sin(np.arange(200)) + rng.normal(size=200)
     both = models.seasonal(4, 0.0) + models.seasonal(8, 0.0, harmonics=2, name="other")
@@ -250,12 +268,13 @@ def test_parts_that_overlap_stay_unknown_and_still_predict():
 
 def test_the_tail_of_a_bump_pins_nothing_that_would_overflow():
     X = np.column_stack([np.ones(800), days / 800, np.exp(-(((days - 500) / 25) ** 2) / 2)])
-    out = RLS(form="joseph").run(np.float32(X), np.float32(daily))
+    out = RLS(form="joseph", precision="float32").run(np.float32(X), np.float32(daily))
     assert out.ok
     close(out.state.coef, direct_fit(X, daily)[0], 1e-3)
 
 
 @pytest.mark.parametrize("form", [FORMS[0], *(pytest.param(x, marks=slow) for x in FORMS[1:])])
+@pytest.mark.float64
 def test_the_covariance_forms_of_rls_have_the_same_start(form):
     angles = 2 * np.pi * days[:, None] / 365.25 * np.arange(1, 4)
     X = np.column_stack([np.ones(800), days, np.sin(angles), np.cos(angles)])
@@ -265,6 +284,7 @@ def test_the_covariance_forms_of_rls_have_the_same_start(form):
     close(out.state.noise_var, np.sum((daily - X @ expected[0]) ** 2) / 792)
 
 
+@pytest.mark.float64
 def test_a_steady_filter_with_no_prior_starts_from_the_data():
     y = 1000 + daily[:106]
     steady = Kalman(1.0, 1.0, 0.01, 1.0).steady_state()
@@ -279,6 +299,7 @@ def test_a_steady_filter_with_no_prior_starts_from_the_data():
 
 
 @slow
+@pytest.mark.float64
 def test_a_steady_filter_waits_for_a_slow_season():
     steady = yearly().steady_state()
     out, ordinary = steady.run(daily, keep=["gain"]), yearly().run(daily)

@@ -19,6 +19,7 @@ LONG = 16 * steady_chunks.CHUNK + 5
 
 
 @pytest.mark.usefixtures("always_in_chunks")
+@pytest.mark.float64
 def test_a_steady_covariance_is_skipped_and_changes_nothing(monkeypatch):
     F, H, Q, R, y = state_space(steps=LONG, missing=0)
     y[230, 0], u = np.nan, np.sin(np.arange(LONG))
@@ -55,6 +56,7 @@ def test_a_covariance_is_not_steady_while_it_cycles_or_its_derivative_moves():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_large_model_is_skipped_under_vmap_and_in_float32():
     n = steady_chunks.STATES
     F, H, Q, R, y = state_space(n, 2, steady_chunks.ENTRIES // n**2 + 1, missing=0)

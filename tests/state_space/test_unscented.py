@@ -22,6 +22,7 @@ def by_hand(**options):
 
 
 @pytest.mark.parametrize("spread", [{}, {"alpha": 0.4, "beta": 1.0, "kappa": 2.0}, {"alpha": 1e-2}])
+@pytest.mark.float64
 def test_the_filter_and_the_smoother_are_the_textbooks(spread):
     model, (filtered, smoothed, loglik) = (
         UnscentedKalman(swing, sense, Q, R, prior=PRIOR, **spread),
@@ -38,8 +39,10 @@ def test_a_tiny_alpha_serves_in_float32():
         return sense(x - 100)
 
     how = {"prior": Gaussian((100 + MEAN).tolist(), 1.0), "alpha": 1e-4}
-    model = UnscentedKalman(lambda x: x, far, 0.1, 1.0, **how)
-    single, double = model.run(np.float32(Y)), model.run(Y)
+    single, double = (
+        UnscentedKalman(lambda x: x, far, 0.1, 1.0, **how, precision=x).run(Y.astype(x))
+        for x in ("float32", "float64")
+    )
     close((single.mean - 100, single.cov), (double.mean - 100, double.cov), 0.03)
 
 
@@ -60,12 +63,14 @@ def test_a_function_may_look_up_a_table_or_discretize():
     close(jax.jit(jax.grad(loss))(0.5), slopes(linear, np.array([0.5]))[0], 1e-6)
 
 
+@pytest.mark.float64
 def test_a_rule_weights_the_sensors_noise_alone():
     out = UnscentedKalman(swing, sense, Q, R, prior=PRIOR, robust=StudentT(1.0), form="sqrt").run(Y)
     close((out.mean, out.cov), by_hand(weigh=lambda d, m: (1 + m) / (1 + d**2))[0])
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_on_a_linear_model_it_is_the_kalman_filter_however_singular():
     def fields(model, y):
         out, back = model.run(y), model.smooth(y)
@@ -80,6 +85,7 @@ def test_on_a_linear_model_it_is_the_kalman_filter_however_singular():
         close(fields(model, Y), fields(Kalman(F, H, q, r, **how), Y), 1e-8)
 
 
+@pytest.mark.float64
 def test_its_gradient_is_native_and_right():
     def loss(p):
         model = UnscentedKalman(lambda x: p[0] * swing(x), sense, p[1], R, prior=PRIOR, alpha=p[2])
@@ -104,8 +110,8 @@ def test_a_missing_component_needs_no_value():
 @pytest.mark.slow
 def test_it_has_the_other_methods_in_float32_on_both_back_ends():
     u, key = np.float32(np.sin(np.arange(T))), jax.random.key(0)
-    prior = Gaussian([0.1] * N, 1.0)
-    model = UnscentedKalman(lambda x, u: swing(x) + u, lambda x, u: sense(x), 0.2, 0.5, prior=prior)
+    how = {"prior": Gaussian([0.1] * N, 1.0), "precision": "float32"}
+    model = UnscentedKalman(lambda x, u: swing(x) + u, lambda x, u: sense(x), 0.2, 0.5, **how)
 
     def everything(y):
         first = model.run(y[:9], u[:9])

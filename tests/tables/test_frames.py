@@ -7,6 +7,8 @@ from jaxrls import RLS, lstsq
 
 from ..support import T, close, regression
 
+pytestmark = pytest.mark.float64
+
 X, y = regression()
 
 

@@ -78,6 +78,7 @@ def test_rows_ahead_do_not_move_the_dates_in_silence():
         model.forecast(state, 3, regressors=np.nan * rows.to_numpy())
 
 
+@pytest.mark.float64
 def test_the_rows_ahead_are_checked_by_name():
     model, later = (
         level + models.regression(frame[["price", "rain"]]),
