@@ -89,19 +89,20 @@ def draw(ratios):
     print(f"\nThe chart is in {path}.")
 
 
-def table(rows, unit, written):
+def table(rows, settings, unit, written):
     """Print one, with times that are `written` from nanoseconds, and give its ratios."""
     if rows:
-        print(f"\n| Work | Peer | Ratio | Ours, {unit} | Peer, {unit} | Also, {unit} |")
-        print("|---" * 6 + "|")
+        timed = (f"{x}, {unit}" for x in ("Peer", "float64", *settings, "Also"))
+        print("\n| Work | Peer | Ratio |", " | ".join(timed), "|")
+        print("|---" * (6 + len(settings)) + "|")
     ratios = {}
     for name, (work, peer, race) in rows.items():
-        times = harness.nanoseconds(race())
-        ours, theirs = times.pop("ours"), times.pop("theirs")
+        times = harness.nanoseconds(harness.with_settings(race, settings))
+        theirs, ours, *rest = (times.pop(x) for x in ("theirs", "ours", *settings))
         ratios[name] = theirs / ours
         notes = {other: f" ({times[other] / ours:.2f}×)" for other in OTHER_PEERS & set(times)}
         also = "; ".join(f"{x} {written(ns)}{notes.get(x, '')}" for x, ns in times.items())
-        cells = work, peer, f"{ratios[name]:.2f}×", written(ours), written(theirs), also
+        cells = work, peer, f"{ratios[name]:.2f}×", *map(written, (theirs, ours, *rest)), also
         print("|", " | ".join(cells), "|", flush=True)
     return ratios
 
@@ -111,7 +112,8 @@ def main(names):
     print(", ".join(versions), "on", jax.devices()[0])
     rows = {name: EVERY[name] for name in names}
     warm, cold = ({x: row for x, row in rows.items() if x in kind} for kind in (ROWS, FIRST_CALLS))
-    draw(table(warm, "ns", "{:,.0f}".format) | table(cold, "s", lambda ns: f"{ns / 1e9:#.3g}"))
+    ratios = table(warm, ["default", "float32"], "ns", "{:,.0f}".format)
+    draw(ratios | table(cold, ["default"], "s", lambda ns: f"{ns / 1e9:#.3g}"))
 
 
 jax.config.update("jax_enable_x64", True)

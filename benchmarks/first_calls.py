@@ -8,6 +8,8 @@ import subprocess
 import sys
 import tarfile
 
+import jax
+
 from .harness import Race
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -17,6 +19,7 @@ RELEASE = "91c7127"
 def in_new_process(package, *arguments):
     """What it prints, with jaxrls from the folder `package`, and no cache on disk."""
     settings = {"PYTHONPATH": str(package), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    settings["JAX_ENABLE_X64"] = str(jax.enable_x64.value)
     command = [sys.executable, *map(str, arguments)]
     printed = subprocess.check_output(command, env=os.environ | settings, text=True)
     return tuple(map(float, printed.split()))

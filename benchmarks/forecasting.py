@@ -11,7 +11,7 @@ import pandas as pd
 import jaxrls
 from jaxrls import models
 
-from .harness import Race, on_one_core
+from .harness import Race, on_one_core, precision
 
 
 def airline_fits():
@@ -26,7 +26,7 @@ def airline_fits():
     @jax.jit
     @jax.vmap
     def fitted(y):
-        part = jaxrls.fit(models.arima(*orders), y).model["arima"]
+        part = jaxrls.fit(models.arima(*orders).using(precision=precision.get()), y).model["arima"]
         return jax.numpy.concatenate([part.ma, part.seasonal_ma, part.variance[None]])
 
     def theirs():
@@ -65,7 +65,8 @@ def long_table():
 
 def our_table(frame):
     panel = jaxrls.Panel(frame, by="store", time="date", freq="D")
-    return panel.fit(models.local_level() + models.noise(), y="y").to_frame()
+    model = (models.local_level() + models.noise()).using(precision=precision.get())
+    return panel.fit(model, y="y").to_frame()
 
 
 def their_table(frame):
@@ -90,7 +91,6 @@ def panel_fits():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     import statsmodels.tsa.statespace.structural as _  # noqa: F401
 
     frame, start = long_table(), time.perf_counter()

@@ -91,7 +91,7 @@ def one_model(series):
 
 def local_level(series):
     def ours(q, r, y):
-        return jaxrls.Kalman(1.0, 1.0, q, r).run(y).loglik
+        return jaxrls.Kalman(1.0, 1.0, q, r, precision=harness.precision.get()).run(y).loglik
 
     def theirs(q, r, y):
         """With no prior, the first sample only says where the level is."""
@@ -170,14 +170,14 @@ def batches(rows, most):
     # Otherwise the peer's products would be rounded to ten bits, and ours would not.
     jax.config.update("jax_default_matmul_precision", "highest")
     print(f"JAX {jax.__version__}, on {jax.devices()[0].device_kind}; series of {STEPS} steps\n")
-    print("| Work | Type | Series | Peer | Ratio | Ours, ms | Peer, ms | First call, s |")
+    print("| Work | Setting | Series | Peer | Ratio | Ours, ms | Peer, ms | First call, s |")
     print("|---" * 8 + "|")
     for row in rows:
-        for bits in (32, 64):
-            with jax.enable_x64(bits == 64):
+        for setting in harness.SETTINGS:
+            with harness.setting(setting):
                 series, first, ms = timed(row.race, min(row.series, most))
             times = f"{ms['theirs'] / ms['ours']:.1f}× | {ms['ours']:.3g} | {ms['theirs']:.3g}"
-            print(f"| {row.work} | float{bits} | {series:,} | {row.peer} | {times} | {first:.1f} |")
+            print(f"| {row.work} | {setting} | {series:,} | {row.peer} | {times} | {first:.1f} |")
 
 
 _TWICE = """

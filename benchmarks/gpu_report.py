@@ -13,6 +13,7 @@ from jax.experimental import topologies
 
 from jaxrls._execution.cuda import ptx
 
+from . import harness
 from .gpu import ROWS, STEPS
 
 #: What XLA's compiler needs to know of an NVIDIA A100 with 80 GB.
@@ -99,13 +100,13 @@ def main():
     target = f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {facts} }}'
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
-    for bits in (32, 64):
-        print(f"\nJAX {jax.__version__}; series of {STEPS} steps in float{bits}\n")
+    for setting in harness.SETTINGS:
+        print(f"\nJAX {jax.__version__}; series of {STEPS} steps; {setting}\n")
         print(
             "| Work | Series | Launches | Rounds of XLA's longest loop | Registers | Spills, bytes"
             " | Working memory, MB | Seconds to compile |\n" + "|---" * 8 + "|"
         )
-        with jax.enable_x64(bits == 64):
+        with harness.setting(setting):
             for row in ROWS.values():
                 print("|", " | ".join([row.work, f"{row.series:,}", *cells(row, sharding)]), "|")
 

@@ -1,6 +1,7 @@
 """Time two calls against each other, once they are seen to agree."""
 
 import contextlib
+import contextvars
 import dataclasses
 import os
 import time
@@ -11,6 +12,22 @@ import numpy as np
 
 #: A call is not repeated once it has had this many seconds, after the first, which compiles.
 PATIENCE = 20
+#: What the races give their estimators as `precision`.
+precision = contextvars.ContextVar("precision", default=None)
+#: Each is a value of `jax_enable_x64` and of `precision`.
+SETTINGS = {"float64": (True, None), "default": (False, None), "float32": (False, "float32")}
+
+
+@contextlib.contextmanager
+def setting(name):
+    """Build a race, or call one of its sides, with one of the `SETTINGS`."""
+    x64, requested = SETTINGS[name]
+    token = precision.set(requested)
+    try:
+        with jax.enable_x64(x64):
+            yield
+    finally:
+        precision.reset(token)
 
 
 @dataclasses.dataclass
@@ -55,6 +72,18 @@ def agree(a, b, tolerance):
         np.testing.assert_allclose(x, y, rtol=0, atol=tolerance * np.abs(y).max())
 
 
+def with_settings(build, names):
+    """The race that `build` gives in float64. Our side under each other setting joins `others`."""
+    race = build()
+    expected = race.ours()
+    for name in names:
+        with setting(name):
+            race.others[name] = setting(name)(build().ours)
+        pair = (x[0] if race.self_timed else x for x in (race.others[name](), expected))
+        agree(*map(race.compare, pair), max(race.tolerance, 1e-5 if name == "default" else 5e-3))
+    return race
+
+
 def nanoseconds(race):
     """The best time a step of each side. They take turns, so noise falls on all alike."""
 
@@ -64,8 +93,9 @@ def nanoseconds(race):
         return outputs if race.self_timed else (outputs, time.perf_counter() - start)
 
     calls = {"ours": race.ours, "theirs": race.theirs, **race.others}
-    outputs, first = zip(timed(race.ours), timed(race.theirs), strict=True)
-    agree(*map(race.compare, outputs), race.tolerance)
+    opening = calls.values() if race.self_timed else (race.ours, race.theirs)
+    outputs, first = zip(*map(timed, opening), strict=True)
+    agree(*map(race.compare, outputs[:2]), race.tolerance)
     del outputs
     best, spent = dict.fromkeys(calls, np.inf), dict.fromkeys(calls, 0.0)
     best.update(zip(calls, first if race.self_timed else (), strict=False))

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxrls
 
-from .harness import Race, agree, on_one_core
+from .harness import Race, agree, on_one_core, precision
 
 
 def problem(n, m, *shape):
@@ -23,7 +23,8 @@ def problem(n, m, *shape):
 
 def model(F, H, Q, R, informed=True):
     prior = jaxrls.Gaussian(np.zeros(len(F), F.dtype), np.eye(len(F), dtype=F.dtype))
-    return jaxrls.Kalman(F, H, Q, R, prior=prior if informed else None, first_step="update")
+    how = {"first_step": "update", "precision": precision.get()}
+    return jaxrls.Kalman(F, H, Q, R, prior=prior if informed else None, **how)
 
 
 def dynamax(name, F, H, Q, R, y):
@@ -37,10 +38,10 @@ def statsmodels(F, H, Q, R, y):
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
     peer = KalmanSmoother(len(H), len(F))
-    peer.bind(np.array(y))
+    peer.bind(np.array(y, float))
     names = "transition", "design", "state_cov", "obs_cov", "selection"
     for name, matrix in zip(names, (F, H, Q, R, np.eye(len(F))), strict=True):
-        peer[name] = np.array(matrix)
+        peer[name] = np.array(matrix, float)
     peer.initialize_known(np.zeros(len(F)), np.eye(len(F)))
     peer.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
     return peer
@@ -61,12 +62,11 @@ def their_filter(*args):
 def filtering(n, m, steps):
     *matrices, y = problem(n, m, steps)
     kf, peer = model(*matrices), statsmodels(*matrices, y)
-    agree(peer.filter().llf, our_filter(kf, y)[2], 1e-6)
-    single = model(*(x.astype("float32") for x in matrices)), y.astype("float32")
+    if jax.enable_x64.value:
+        agree(peer.filter().llf, our_filter(kf, y)[2], 1e-6)
     others = {
         "statsmodels": lambda: peer.filter().llf,
         "no prior": functools.partial(our_filter, model(*matrices, informed=False), y),
-        "float32": lambda: our_filter(*single),
         "every field": lambda: kf.run(y),
     }
     return Race(lambda: our_filter(kf, y), lambda: their_filter(*matrices, y), steps, others)
@@ -158,7 +158,7 @@ def seasonal_fits():
         trend = jaxrls.models.local_linear_trend(level, slope)
         return trend + jaxrls.models.seasonal(12, season) + jaxrls.models.noise(noise)
 
-    start = parts(*(jaxrls.Positive(1.0) for _ in range(4)))
+    start = parts(*(jaxrls.Positive(1.0) for _ in range(4))).using(precision=precision.get())
 
     @jax.vmap
     def ours(y):
@@ -184,7 +184,9 @@ def many_fits():
 
     rng = np.random.default_rng(0)
     ys = rng.normal(size=(1000, 200)).cumsum(axis=1) / 2 + rng.normal(size=(1000, 200))
-    level = jaxrls.Kalman(1.0, 1.0, jaxrls.Positive(1.0), jaxrls.Positive(1.0))
+    level = jaxrls.Kalman(
+        1.0, 1.0, jaxrls.Positive(1.0), jaxrls.Positive(1.0), precision=precision.get()
+    )
 
     @jax.vmap
     def ours(y):
@@ -201,7 +203,6 @@ def many_fits():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     import dynamax.linear_gaussian_ssm.inference as _  # noqa: F401
 
     *matrices, y = jax.block_until_ready(problem(4, 2, 1000))

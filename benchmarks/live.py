@@ -5,7 +5,7 @@ import numpy as np
 import jaxrls
 from jaxrls import models
 
-from .harness import Race
+from .harness import Race, precision
 from .kalman import problem
 
 STEPS = 10_000
@@ -16,7 +16,7 @@ def filtering():
     from filterpy.kalman import KalmanFilter
 
     *matrices, y = map(np.array, problem(4, 2, STEPS))
-    model, y = jaxrls.Kalman(*matrices, prior=PRIOR), list(y)
+    model, y = jaxrls.Kalman(*matrices, prior=PRIOR, precision=precision.get()), list(y)
 
     def ours():
         stream = jaxrls.Stream(model)
@@ -50,7 +50,7 @@ def uneven():
     rng = np.random.default_rng(0)
     dt, y = rng.uniform(0.5, 1.5, STEPS), list(rng.normal(size=(STEPS, 2)).cumsum(axis=0))
     motion = models.constant_velocity(2, 0.1, dt=jaxrls.PerStep(dt))
-    model = (motion + models.noise(1.0)).using(prior=PRIOR)
+    model = (motion + models.noise(1.0)).using(prior=PRIOR, precision=precision.get())
     F, Q = (list(np.array(x.array)) for x in (model.transition, model.process_cov))
     dt = dt.tolist()
 
@@ -78,7 +78,7 @@ def regression():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(STEPS, 4))
     samples = list(zip(X, X.sum(axis=1) + rng.normal(size=STEPS), strict=True))
-    model = jaxrls.RLS(0.99, prior=jaxrls.Gaussian(0.0, 100.0))
+    model = jaxrls.RLS(0.99, prior=jaxrls.Gaussian(0.0, 100.0), precision=precision.get())
 
     def ours():
         stream = jaxrls.Stream(model)

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxrls
 
-from .harness import Race
+from .harness import Race, precision
 
 STEPS = 50_000
 F = np.array([[0.99, 0, 0.1, 0], [0, 0.99, 0, 0.1], [0, 0, 0.9, 0], [0, 0, 0, 0.9]])
@@ -31,9 +31,9 @@ def filtering(unscented):
 
     kind = jaxrls.UnscentedKalman if unscented else jaxrls.ExtendedKalman
     how = {"prior": jaxrls.Gaussian(np.zeros(4), np.eye(4)), "first_step": "update"}
-    model = kind(move, radar, Q, R, **how)
+    model = kind(move, radar, Q, R, **how, precision=precision.get())
     guarded = kind(move, radar, Q, R, **how, robust=jaxrls.robust.StudentT(), angles=[1])
-    y = model.sample(jax.random.key(0), STEPS).observations
+    y = kind(move, radar, Q, R, **how).sample(jax.random.key(0), STEPS).observations
 
     @jax.jit
     def ours(model, y):

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 
 import jaxrls
 
+from .harness import precision
+
 PRIOR = 10.0
 
 
 def model(forgetting, informed=True, **options):
     prior = jaxrls.Gaussian(0.0, PRIOR) if informed else None
-    return jaxrls.RLS(forgetting, prior=prior, **options)
+    return jaxrls.RLS(forgetting, prior=prior, precision=precision.get(), **options)
 
 
 def textbook_scan(forgetting, X, y):

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 import polars_ols  # noqa: F401
 
-import jaxrls
 from jaxrls.forgetting import Window
 
 from .harness import Race, on_one_core
@@ -65,12 +64,11 @@ def recursive(n):
     (X, y), half_life = problem(n, 100_000), 100.0
     forgetting = 0.5 ** (1 / half_life)
     host = np.asarray(X), np.asarray(y)
-    rls, single = model(forgetting), (X.astype("float32"), y.astype("float32"))
+    rls = model(forgetting)
     others = {
         "numba": lambda: textbook_in_numba(forgetting, *host),
         "memory copy": host[0].copy,
         "no prior": functools.partial(coefficients, model(forgetting, False), X, y),
-        "float32": lambda: coefficients(rls, *single),
         "every field": lambda: rls.run(X, y),
     }
     theirs = polars("rls", X, y, half_life=half_life, initial_state_covariance=PRIOR)
@@ -79,9 +77,9 @@ def recursive(n):
 
 def window():
     X, y = problem(4, 100_000)
-    ours = functools.partial(coefficients, jaxrls.RLS(Window(250)), X, y)
+    ours = functools.partial(coefficients, model(Window(250), False), X, y)
     theirs = polars("rolling_ols", X, y, window_size=250, min_periods=4)
-    others = {"window of 5,000": functools.partial(coefficients, jaxrls.RLS(Window(5000)), X, y)}
+    others = {"window of 5,000": functools.partial(coefficients, model(Window(5000), False), X, y)}
     return Race(ours, theirs, len(y), others, compare=functools.partial(as_array, skip=4))
 
 

@@ -5,7 +5,6 @@ import time
 import timeit
 import warnings
 
-import jax
 import numpy as np
 
 import jaxrls
@@ -72,6 +71,5 @@ def timed(name):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(*timed(sys.argv[1]))
